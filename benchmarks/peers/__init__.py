@@ -1,0 +1,1 @@
+"""Two-moons with jaxabc, ELFI, pyABC and sbijax, side by side."""

@@ -1,0 +1,203 @@
+"""Distances between summaries, and the scales that a run estimates for them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._numerics import linalg, weighted
+from jaxabc._numerics.layout import Layout, PyTree, ravel
+
+
+class Metric(NamedTuple):
+    """What a distance has estimated."""
+
+    scale: Array  # (summaries,)
+    projection: Array  # (features, parameters) for learned summaries, and empty otherwise
+
+
+class Simulations(NamedTuple):
+    """Recent simulations, newest first, accepted or not."""
+
+    points: Array  # (rows, parameters)
+    summaries: Array  # (rows, summaries)
+    usable: Array  # (rows,)
+
+
+@dataclasses.dataclass(frozen=True)
+class Euclidean:
+    """The Euclidean distance between summaries, each divided by its scale.
+
+    Attributes:
+        scale: `"robust"`, the median absolute deviation of simulated summaries; `"mad"`, the
+            paper's mean absolute deviation, from the pilot and again after iteration 1; `None`;
+            or the scales themselves, flat or in the summaries' structure.
+        pilot: how many prior-predictive draws the first scale comes from. With 0, iteration 1 is
+            unscaled. By default 5,000 for `"mad"` and about one population for `"robust"`.
+        adapt: whether the scale is estimated again at every iteration (Prangle 2017). By default
+            it is when the thresholds are automatic, since given ones need a fixed unit.
+        learn: whether to compare, in place of the summaries, the parameters that a regression on
+            the run's simulations predicts from them (Fearnhead and Prangle 2012).
+    """
+
+    scale: Any = "robust"
+    _: dataclasses.KW_ONLY
+    pilot: int | None = None
+    adapt: bool | None = None
+    learn: bool = False
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Distance:
+    """Any distance, as the engine uses it: on flat summaries, with every default settled."""
+
+    function: Callable[[Array, Array], Array] | None
+    estimator: str | None
+    scale: Any
+    pilot: int
+    adapt: bool
+    learn: bool
+    layout: Layout
+
+    @property
+    def name(self) -> str:
+        kind = "custom" if self.function else self.estimator or "fixed"
+        return kind + ", learned" * self.learn
+
+    def initial(self, num_parameters: int) -> Metric:
+        shape = (2 * self.layout.size, num_parameters) if self.learn else (0, 0)
+        return Metric(jnp.asarray(self.scale, float), jnp.zeros(shape))
+
+    def is_due(self, iteration: Array) -> Array:
+        """Whether to estimate the metric, once `iteration` iterations are complete."""
+        if self.estimator is None and not self.learn:
+            return jnp.array(False)
+        again = self.estimator == "mad" or self.pilot == 0
+        return jnp.where(iteration == 0, self.pilot > 0, self.adapt | (again & (iteration == 1)))
+
+    def fit(self, metric: Metric, recent: Callable[..., Simulations], observed: Array) -> Metric:
+        """The metric estimated from `recent(most, least)`, the last iteration's simulations."""
+        scale, projection = metric
+        if self.estimator == "mad":
+            scale = _mean_deviation(recent(), observed)
+        elif self.estimator == "robust":
+            scale = _median_deviation(recent(most=1024), observed)
+        if self.learn:
+            projection = _learn(recent(most=16_384, least=20 * len(scale)), observed, scale)
+        return Metric(scale, projection)
+
+    def __call__(self, metric: Metric, summaries: Array, observed: Array) -> Array:
+        """A distance for each row, and NaN for a failed simulation."""
+        if self.function is not None:
+            distances = jax.vmap(self._custom, (0, None))(summaries, observed)
+        else:
+            differences = (summaries - observed) / metric.scale
+            if self.learn:
+                with linalg.exact_matmul():
+                    differences = _features(differences) @ metric.projection
+            distances = jnp.sqrt(jnp.sum(differences**2, axis=1))
+        return jnp.where(jnp.isfinite(summaries).all(axis=1), distances, jnp.nan)
+
+    def shrunk(self, metric: Metric, factor: Array) -> Metric:
+        """The metric whose distances are `factor` times these."""
+        if self.learn:
+            return metric._replace(projection=metric.projection * factor)
+        return metric._replace(scale=metric.scale / factor)
+
+    def _custom(self, simulated: Array, observed: Array) -> Array:
+        assert self.function is not None
+        trees = (self.layout.unravel(flat, cast=False) for flat in (simulated, observed))
+        distance = jnp.asarray(self.function(*trees), float)
+        if distance.size != 1:
+            raise ValueError(
+                f"The distance returned shape {distance.shape}. It must reduce two sets of "
+                "summaries to one number, for instance with jnp.sum."
+            )
+        return jax.lax.stop_gradient(distance.reshape(()))
+
+
+def as_distance(distance: Any, layout: Layout, automatic: bool, default_pilot: int) -> Distance:
+    ones = np.ones(layout.size)
+    if callable(distance) and not isinstance(distance, type):
+        return Distance(distance, None, ones, 0, False, False, layout)
+    if not isinstance(distance := Euclidean() if distance is None else distance, Euclidean):
+        raise TypeError(
+            f"distance is {distance!r}. Give jaxabc.Euclidean(...) or a function "
+            "(simulated, observed) -> scalar."
+        )
+    estimator = distance.scale if isinstance(distance.scale, str) else None
+    if estimator not in {None, "robust", "mad"}:
+        raise ValueError(f'scale is "{estimator}". Give "robust", "mad", None or an array.')
+    pilot = distance.pilot
+    if pilot is None:
+        pilot = 5000 if estimator == "mad" else default_pilot
+        pilot = pilot if estimator or distance.learn else 0
+    if pilot < 0 or 0 < pilot < 10 or (pilot == 0 and distance.learn):
+        raise ValueError(f"A pilot of {pilot} draws is too small. Give it hundreds or more.")
+    adapt = automatic and estimator != "mad" if distance.adapt is None else distance.adapt
+    adapt = adapt and (estimator is not None or distance.learn)
+    scale = ones if estimator or distance.scale is None else _given_scale(distance.scale, layout)
+    return Distance(None, estimator, scale, int(pilot), adapt, distance.learn, layout)
+
+
+def _given_scale(scale: PyTree, layout: Layout) -> Any:
+    leaves = jax.tree.leaves(scale)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    flat = ravel(scale) if traced else np.concatenate([np.ravel(x).astype(float) for x in leaves])
+    if flat.size not in {1, layout.size}:
+        raise ValueError(f"scale has {flat.size} entries, but there are {layout.size} summaries.")
+    if not traced and not np.all(flat > 0):
+        raise ValueError("Every scale must be positive. Use inf to ignore a summary.")
+    return flat * np.ones(layout.size)
+
+
+def _mean_deviation(simulations: Simulations, observed: Array) -> Array:
+    usable = simulations.usable
+    weights = usable / jnp.maximum(usable.sum(), 1)
+    summaries = jnp.where(usable[:, None], simulations.summaries, 0)
+    centre = weighted.mean(summaries, weights)
+    deviation = jnp.sum(weights[:, None] * jnp.abs(summaries - centre), axis=0)
+    # A constant summary adds the same to every distance, whatever its unit.
+    fallback = jnp.maximum(jnp.abs(centre), jnp.abs(observed))
+    return _unless_rounding(deviation, centre, jnp.where(fallback > 0, fallback, 1))
+
+
+def _median_deviation(simulations: Simulations, observed: Array) -> Array:
+    def median(x: Array) -> Array:
+        ordered = jnp.sort(jnp.where(simulations.usable, x.T, jnp.inf), axis=1, stable=False)
+        return ordered[:, simulations.usable.sum() // 2]
+
+    centre = median(simulations.summaries)
+    deviation = median(jnp.abs(simulations.summaries - centre))
+    # A summary that takes one value in most draws has no median deviation.
+    return _unless_rounding(deviation, centre, _mean_deviation(simulations, observed))
+
+
+def _unless_rounding(deviation: Array, centre: Array, fallback: Array) -> Array:
+    is_real = deviation > 2 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
+    return jnp.where(is_real & jnp.isfinite(deviation), deviation, fallback)
+
+
+def _features(differences: Array) -> Array:
+    """Tamed tails, so that outliers do not decide the fit, and squares, which carry variances."""
+    tamed = 3 * jnp.arcsinh(differences / 3)
+    return jnp.concatenate([tamed, tamed**2], axis=1)
+
+
+def _learn(simulations: Simulations, observed: Array, scale: Array) -> Array:
+    """Slopes from features to parameters, in units of the error that they leave."""
+    usable = simulations.usable
+    weights = usable / jnp.maximum(usable.sum(), 1)
+    x = jnp.where(usable[:, None], _features((simulations.summaries - observed) / scale), 0)
+    x_scale = weighted.location_and_scale(x, weights)[1]
+    location, spread = weighted.location_and_scale(simulations.points, weights)
+    y = (simulations.points - location) / spread
+    with linalg.exact_matmul():
+        ridge = 0.1 * x.shape[1] / jnp.maximum(usable.sum(), 1)
+        slopes = linalg.regression(x / x_scale, y, weights, ridge) / x_scale[:, None]
+        return slopes / jnp.maximum(weighted.std(y - x @ slopes, weights), 1e-3)

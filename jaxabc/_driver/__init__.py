@@ -1,0 +1,1 @@
+"""The host driver: progress, files, clocks, warnings and exceptions."""

@@ -1,0 +1,86 @@
+"""The engine in pieces, each compiled apart, so that the host has a say between them."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._algorithm import assemble, open_pilot, unbundle
+from jaxabc._engine import fill as filling
+from jaxabc._engine import iteration
+from jaxabc._engine.fill import Round
+from jaxabc._engine.state import Info, State
+from jaxabc._model.simulation import simulate_summaries
+from jaxabc._numerics.bundle import Bundle
+from jaxabc._numerics.layout import PyTree
+from jaxabc._results.result import Provenance, Result
+
+
+@jax.jit
+def start(bundle: Bundle, key: Array, observed: PyTree) -> tuple[State, Round]:
+    return open_pilot(unbundle(bundle), key, observed)
+
+
+@jax.jit
+def begin(bundle: Bundle, key: Array, state: State) -> Round:
+    return iteration.begin(unbundle(bundle), key, state)
+
+
+@jax.jit(static_argnames="kind")
+def fill(bundle: Bundle, round_: Round, kind: str, most_batches: Array) -> tuple[Round, Array]:
+    """The round after some batches, and whether it is still open."""
+    settings = unbundle(bundle)
+    round_ = filling.fill(settings, round_, kind, most_batches)
+    return round_, filling.is_open(settings, round_)
+
+
+@jax.jit
+def finish(bundle: Bundle, state: State, round_: Round) -> tuple[State, Info]:
+    return iteration.finish(unbundle(bundle), state, round_)
+
+
+@jax.jit(static_argnames="origin")
+def result(bundle: Bundle, state: State, origin: Provenance) -> Result:
+    return assemble(unbundle(bundle), state, None, origin)
+
+
+@jax.jit
+def reopen(bundle: Bundle, state: State) -> State:
+    """A stored state, judged by the stopping rules now in force."""
+    return state._replace(stop_reason=iteration.stopping_rule(unbundle(bundle), state))
+
+
+@jax.jit(static_argnames="kind")
+def propose(bundle: Bundle, round_: Round, kind: str) -> tuple[Round, Array, Array, Array]:
+    """A batch for a host simulator, and whether the round is open to it."""
+    settings = unbundle(bundle)
+    round_, keys, points = filling.propose(settings, round_, kind)
+    return round_, keys, points, filling.is_open(settings, round_)
+
+
+@jax.jit
+def absorb(
+    bundle: Bundle, round_: Round, keys: Array, points: Array, summaries: Array, count: Array
+) -> Round:
+    return filling.absorb(unbundle(bundle), round_, keys, points, summaries, count)
+
+
+@jax.jit
+def evaluate(bundle: Bundle, points: Array) -> tuple[PyTree, Array]:
+    """The parameters and the log prior at each point."""
+    space = unbundle(bundle).space
+    return jax.vmap(space.parameters)(points), jax.vmap(space.log_prob)(points)
+
+
+@jax.jit
+def simulate(bundle: Bundle, keys: Array, points: Array) -> Array:
+    settings = unbundle(bundle)
+    return simulate_summaries(settings.model, settings.space, (), keys, jnp.asarray(points))
+
+
+@jax.jit
+def remeasure(bundle: Bundle, state: State) -> Array:
+    """The particles' distances under this distance, with whatever the stored run estimated."""
+    distance = unbundle(bundle).distance
+    is_estimated = distance.estimator is not None or distance.learn
+    metric = state.metric if is_estimated else distance.initial(0)
+    return distance(metric, state.population.summaries, state.observed)

@@ -1,0 +1,99 @@
+"""Taking up a stored run, after making sure that it is this one."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc._driver import compiled
+from jaxabc._engine.settings import Settings
+from jaxabc._engine.state import Info, State
+from jaxabc._numerics.bundle import Bundle
+from jaxabc._results.result import Provenance, Result, load
+
+Resume = Result | str | os.PathLike[str] | bool | None
+
+
+def stored_result(resume: Resume, checkpoint: Path | None) -> Result | None:
+    """The run to go on from. A checkpoint that is not yet written means a fresh start."""
+    if resume is None or resume is False:
+        return None
+    if isinstance(resume, Result):
+        resume._require_single("resume")
+        return resume if resume.num_iterations else None
+    if resume is True:
+        if checkpoint is None:
+            raise ValueError(
+                "resume=True needs checkpoint=path. Or give resume a path or a result."
+            )
+        resume = checkpoint
+    path = Path(resume).expanduser()
+    return None if path == checkpoint and not path.exists() else load(path)
+
+
+def restore(
+    bundle: Bundle, stored: Result, fresh: State, origin: Provenance, replay: Callable[..., Any]
+) -> tuple[State, list[Info]]:
+    """The stored state and history, refused unless they belong to this model and these data."""
+    settings: Settings = bundle.tree
+    state, before = stored._state, stored._provenance
+
+    def require(holds: Any, difference: str) -> None:
+        if not holds:
+            raise ValueError(
+                f"Cannot resume: the stored run {difference}. Pass what it was made with, or start "
+                "afresh without resume and with another checkpoint path."
+            )
+
+    size = len(stored.weights)
+    require(size == settings.num_particles, f"has num_particles={size}")
+    require(state.observed.dtype == fresh.observed.dtype, f"is in {state.observed.dtype}")
+    require(before.distance == origin.distance, f"has another distance ({before.distance})")
+    require(before.key_kind == origin.key_kind, f"has keys of another kind ({before.key_kind})")
+    require(
+        state.population.particles.shape == fresh.population.particles.shape
+        and state.observed.shape == fresh.observed.shape
+        and jax.tree.leaves(jax.tree.map(np.shape, stored.particles))
+        == jax.tree.leaves(
+            jax.tree.map(np.shape, compiled.result(bundle, fresh, origin).particles)
+        ),
+        "is of another model, with other parameters or summaries",
+    )
+    spread = np.std(np.asarray(state.population.summaries), axis=0)
+    require(_agree(state.observed, fresh.observed, spread), "is of other observed data")
+
+    probe = state.ledger.probe
+    space = (
+        "" if before.unconstrained == origin.unconstrained else ", or a sampler in another space"
+    )
+    log_prior = compiled.evaluate(bundle, probe.points)[1]
+    require(
+        _agree(probe.log_prior, log_prior, 1), f"is of another model, with another prior{space}"
+    )
+    summaries = replay(probe.key_data, probe.points)
+    if not _agree(probe.summaries, summaries, spread):
+        # A simulator that ignores its seed cannot be recognised by its output.
+        is_seeded = _agree(summaries, replay(probe.key_data, probe.points), spread)
+        require(not is_seeded, f"is of another model, with another simulator or summary{space}")
+    distances = compiled.remeasure(bundle, state)
+    require(_agree(state.population.distances, distances, state.threshold), "has another distance")
+
+    archive = state.ledger.archive.resized(settings.archive_size)
+    state = state._replace(ledger=state.ledger._replace(archive=archive))
+    history = stored.history._replace(
+        particles=settings.space.layout.treedef.unflatten(jax.tree.leaves(stored.history.particles))
+    )
+    rows = [
+        jax.tree.map(lambda x, row=row: np.asarray(x)[row], history)
+        for row in range(stored.num_iterations)
+    ]
+    return compiled.reopen(bundle, state), rows
+
+
+def _agree(stored: Any, found: Any, unit: Any) -> bool:
+    """Equal up to the rounding by which two compilations or machines differ."""
+    floor = 1e-4 * np.nan_to_num(unit, posinf=0)
+    return bool(np.allclose(stored, found, rtol=2e-6, atol=floor, equal_nan=True))

@@ -1,0 +1,191 @@
+"""`sample` and `rejection`: the entry points that run from the host."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxabc._algorithm import provenance
+from jaxabc._driver.resume import Resume, stored_result
+from jaxabc._driver.run import Run
+from jaxabc._driver.watch import OutOfTime, Watch
+from jaxabc._engine.settings import Options, Settings, settle
+from jaxabc._engine.stopping import StopReason
+from jaxabc._model.model import (
+    Model,
+    check_model,
+    check_summaries,
+    layouts,
+    runs_on_host,
+    summarise,
+)
+from jaxabc._model.observed import as_tree, conform, is_numeric_list
+from jaxabc._numerics import random
+from jaxabc._numerics.layout import Layout, PyTree
+from jaxabc._results import storage
+from jaxabc._results.diagnostics import ABCWarning
+from jaxabc._results.result import Result
+
+
+class RunError(RuntimeError):
+    """A run that could not go on. `result` is its last complete population, or None."""
+
+    def __init__(self, message: str, result: Result | None = None):
+        super().__init__(message)
+        self.result = result
+
+
+def sample(
+    key: Array,
+    model: Model,
+    observed: Any,
+    *,
+    progress: bool | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: Resume = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Draws a weighted sample from the ABC posterior.
+
+    Args:
+        key: a JAX random key. The simulator gets keys of the same kind.
+        model: the prior, the simulator and the summary.
+        observed: the data, with the structure and shapes that the simulator returns.
+        sampler: a name, or an object from `jaxabc.samplers`. By default `"auto"`.
+        num_particles: the size of the population. By default 1,000.
+        thresholds: a decreasing sequence or a `Percentile`. By default they are chosen as the run
+            goes, so as to use all of `max_simulations`.
+        distance: a `Euclidean`, or a function `(simulated, observed) -> scalar` of summaries.
+        max_simulations: a budget of simulator calls, which is never exceeded.
+        max_iterations: by default 100, or the number of thresholds.
+        min_acceptance_rate: stop when the acceptance rate is below this twice running. It is off
+            unless nothing else would end the run; then 1.5%, or 5% for a `HostSimulator`.
+        batch_size: simulations at a time. By default it suits the back end.
+        kernel: `"uniform"`, which accepts when distance <= threshold, or `"gaussian"` or
+            `"epanechnikov"`, which accept at random with the threshold as their width.
+        repeats: simulations of each draw, over which the kernel is averaged.
+        keep_simulations: how many of the latest simulations the result keeps for `refine`.
+        mesh: a `jax.sharding.Mesh` over which to spread the simulations and the weights.
+        progress: whether to show a progress bar. By default, in terminals and notebooks.
+        max_seconds: a limit on the time of this call, compilation included.
+        checkpoint: a file to which the result is written after every iteration.
+        resume: a result or a file to go on from, or True for the checkpoint if it exists.
+
+    Returns:
+        The last complete population, also after Ctrl-C or `max_seconds`.
+
+    Raises:
+        RunError: if no population was completed, or the simulator raised an exception.
+    """
+    check_model(model)
+    key = random.as_key(key)
+    data, summaries = _read(model, observed)
+    settings = settle(model, summaries, options)
+    path = None if checkpoint is None else Path(checkpoint).expanduser()
+    stored = stored_result(resume, path)
+    if path is not None:
+        _check_checkpoint(path, resume)
+
+    watch = Watch(max_seconds, progress, settings.devices)
+    try:
+        origin = provenance(settings, key, observed)
+        run = Run(settings, key, data, origin, watch)
+        _check_observed(run.state.observed, origin.labels or summaries.names("summary"))
+        if stored is not None:
+            run.resume(stored)
+        _advance(run, path)
+    finally:
+        watch.close()
+
+    if not run.has_population:
+        reason = StopReason(int(run.state.stop_reason))
+        raise RunError(
+            f"The first population is incomplete after {run.state.num_simulations:,} simulations. "
+            + ("Raise max_seconds." if reason is StopReason.MAX_SECONDS else reason.message)
+        )
+    result = run.result()
+    if concerns := _concerns(settings, result, options):
+        warnings.warn(concerns, ABCWarning, stacklevel=2)
+    return result
+
+
+def rejection(key: Array, model: Model, observed: Any, threshold: float, **options: Any) -> Result:
+    """Rejection ABC: draws from the prior, accepted at one threshold.
+
+    It takes the options of `sample`. With `kernel` and `repeats` it is the general form of Bornn
+    et al. (2017), which accepts with the kernel's mean over several simulations.
+    """
+    # No proposal is ever used, so the sampler is the one that is quickest to compile.
+    return sample(key, model, observed, thresholds=[threshold], sampler="componentwise", **options)
+
+
+def _read(model: Model, observed: Any) -> tuple[PyTree, Layout]:
+    """What the engine takes as observed, and the layout of the summaries."""
+    if not runs_on_host(model):
+        data, summaries = layouts(model)
+        return conform(observed, data), summaries
+    observed = np.asarray(observed) if is_numeric_list(observed) else observed
+    tree = jax.tree.map(lambda x: x.astype(float), as_tree(summarise(model, observed)))
+    check_summaries(Layout.of(tree))
+    return tree, Layout.of(tree)
+
+
+def _check_checkpoint(path: Path, resume: Resume) -> None:
+    storage.check_writable(path)
+    if path.exists() and resume is None:
+        raise FileExistsError(
+            f"The checkpoint {path} exists. Pass resume=True to go on from it, or resume=False to "
+            "overwrite it."
+        )
+
+
+def _check_observed(summaries: Array, names: Any) -> None:
+    bad = [names[index] for index in np.flatnonzero(~np.isfinite(np.asarray(summaries)))]
+    if bad:
+        listed = ", ".join(bad[:10]) + (f" and {len(bad) - 10} more" if len(bad) > 10 else "")
+        raise ValueError(
+            f"These observed summaries are NaN or infinite: {listed}. Remove or impute missing "
+            "values, or use a summary that ignores them."
+        )
+
+
+def _advance(run: Run, checkpoint: Path | None) -> None:
+    try:
+        run.advance(checkpoint)
+    except OutOfTime:
+        run.stop(StopReason.MAX_SECONDS)
+    except KeyboardInterrupt:
+        if not run.has_population:
+            raise
+        run.stop(StopReason.INTERRUPTED)
+    except Exception as error:
+        if not run.has_population:
+            raise
+        run.stop(StopReason.ERROR)
+        result = run.result()
+        raise RunError(
+            f"The run failed with {error!r}. Its {result.num_iterations} finished iterations are "
+            "in this exception's `result` (in a notebook, sys.last_value.result), which resume= "
+            "takes.",
+            result,
+        ) from error
+
+
+def _concerns(settings: Settings, result: Result, options: Options) -> str:
+    """What the user must know before using the result, as one message."""
+    expected = {StopReason.FINAL_THRESHOLD}
+    if not settings.schedule.has_end:
+        expected |= {StopReason.MAX_SIMULATIONS, StopReason.MIN_ACCEPTANCE_RATE}
+        expected |= {StopReason.PLATEAU, StopReason.PRECISION}
+    if options.get("max_iterations"):
+        expected.add(StopReason.MAX_ITERATIONS)
+    if options.get("min_acceptance_rate"):
+        expected.add(StopReason.MIN_ACCEPTANCE_RATE)
+    early = f"The run stopped early, at threshold {result.threshold:.4g}. "
+    concerns = [] if result.stop_reason in expected else [early + result.stop_reason.message]
+    return " ".join(filter(None, [*concerns, result.warning]))

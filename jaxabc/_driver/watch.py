@@ -1,0 +1,71 @@
+"""Watching a run: its clock, and its progress bar."""
+
+import math
+import sys
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxabc._engine.fill import Round
+from jaxabc._engine.state import Info
+
+
+class OutOfTime(Exception):
+    pass
+
+
+class Watch:
+    def __init__(self, max_seconds: float | None, progress: bool | None, devices: tuple[Any, ...]):
+        if max_seconds is not None and not max_seconds > 0:
+            raise ValueError(f"max_seconds is {max_seconds}. Give a positive number.")
+        self._deadline = time.monotonic() + (max_seconds or math.inf)
+        self._is_shared = len({device.process_index for device in devices}) > 1
+        self.is_leader = not self._is_shared or jax.process_index() == 0
+        if progress is None:
+            progress = "ipykernel" in sys.modules or (
+                sys.stderr is not None and sys.stderr.isatty()
+            )
+        self._bar = _progress_bar() if progress and self.is_leader else None
+        # The latest round, so that one cut short is still charged for.
+        self.round: Round | None = None
+
+    def agreed(self, value: Any) -> Any:
+        """The first process's value. Hosts that went by their own clocks would fall out of step."""
+        return multihost_utils.broadcast_one_to_all(np.asarray(value)) if self._is_shared else value
+
+    def check_time(self) -> None:
+        if self._deadline < math.inf and self.agreed(time.monotonic() > self._deadline):
+            raise OutOfTime
+
+    def saw(self, round_: Round) -> None:
+        self.round = round_
+        if self._bar is not None:
+            self._bar.total = int(round_.wanted)
+            self._bar.update(int(round_.filled) - self._bar.n)
+
+    def finished(self, iteration: int, info: Info) -> None:
+        self.round = None
+        if self._bar is not None:
+            self._bar.n = self._bar.total = len(info.weights)
+            self._bar.set_description_str(
+                f"iteration {iteration}: threshold {info.threshold:.4g}, "
+                f"acceptance rate {info.acceptance_rate:.1%}, ESS {info.ess:,.0f}"
+            )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _progress_bar() -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm warns, and draws a text bar that works in notebooks too.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    layout = "{desc} |{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
+    return tqdm(desc="starting", total=1, miniters=0, bar_format=layout, dynamic_ncols=True)

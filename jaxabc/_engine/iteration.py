@@ -1,0 +1,255 @@
+"""The start of a run, and the two ends of an iteration: fitting the proposal, and weighting."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._distances import Metric
+from jaxabc._engine.archive import Archive
+from jaxabc._engine.fill import Accepted, Round, accept, budget_left, obstacle
+from jaxabc._engine.settings import Settings
+from jaxabc._engine.state import Info, Ledger, Probe, Record, State
+from jaxabc._engine.stopping import StopReason, first_reason
+from jaxabc._numerics import batching, counts, linalg, random, weighted
+from jaxabc._proposals.base import near_edge
+from jaxabc._thresholds import Outlook
+from jaxabc.samplers import Population, Proposal
+
+_PROBE_SIZE = 8
+
+
+def _nans(*shape: int) -> Array:
+    return jnp.full(shape, jnp.nan, float)
+
+
+def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def start(settings: Settings, key: Array, observed: Array) -> tuple[State, Round]:
+    """The state before any simulation, and the pilot: a round that accepts nothing."""
+    size, d, k = settings.num_particles, settings.space.size, len(observed)
+    zero, no_count = jnp.int32(0), jnp.asarray(counts.of(0))
+    key_data = jnp.zeros((_PROBE_SIZE, *jax.random.key_data(key).shape), jnp.uint32)
+    probe = Probe(key_data, _nans(_PROBE_SIZE, d), _nans(_PROBE_SIZE), _nans(_PROBE_SIZE, k))
+    state = State(
+        Population(_nans(size, d), _nans(size), _nans(size), _nans(size, k), _nans(size), zero),
+        Record(jnp.full((), jnp.inf, float), zero, no_count, *_nans(5)),
+        observed,
+        settings.distance.initial(d),
+        Ledger(Archive.empty(settings.archive_size, d, k), probe, no_count, no_count),
+        first_reason((~jnp.isfinite(observed).all(), StopReason.INVALID_OBSERVED)),
+    )
+    shapes = jax.eval_shape(lambda: _proposal(settings, state.population, observed, _nans()))
+    unused = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return state, _open(settings, state, random.fold(key, 0), unused, _nans(), state.metric, size)
+
+
+def _proposal(
+    settings: Settings, population: Population, observed: Array, delta: Array
+) -> Proposal:
+    with linalg.exact_matmul():
+        proposal = settings.sampler.propose(population, observed, delta)
+    try:
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), proposal)
+    except TypeError as error:
+        raise TypeError("A proposal must be a pytree of arrays, such as a NamedTuple.") from error
+
+
+def _open(
+    settings: Settings,
+    state: State,
+    key: Array,
+    proposal: Proposal,
+    threshold: Array,
+    metric: Metric,
+    wanted: Any,
+) -> Round:
+    rows, d = settings.capacity, settings.space.size
+    return Round(
+        key=key,
+        proposal=proposal,
+        from_prior=state.num_iterations == 0,
+        threshold=threshold,
+        metric=metric,
+        observed=state.observed,
+        wanted=jnp.asarray(wanted, jnp.int32),
+        accepted=Accepted(_nans(rows, d), _nans(rows, len(state.observed)), _nans(rows)),
+        filled=jnp.int32(0),
+        batches=jnp.int32(0),
+        trials=jnp.asarray(counts.of(0)),
+        failed=jnp.zeros(()),
+        candidates=jnp.zeros(2),
+        safe_point=jnp.nan_to_num(state.ledger.probe.points[0]),
+        ledger=state.ledger,
+        stop_reason=state.stop_reason,
+    )
+
+
+def after_pilot(state: State, pilot: Round) -> State:
+    return state._replace(ledger=pilot.ledger, stop_reason=pilot.stop_reason)
+
+
+def _next_metric(settings: Settings, state: State) -> Metric:
+    distance, population = settings.distance, state.population
+
+    def estimate() -> Metric:
+        metric = distance.fit(state.metric, state.ledger.archive.recent, state.observed)
+        if not distance.adapt:
+            return metric
+        # Only the ratios of the scales change. Their level keeps the farthest particle where it
+        # was, so that thresholds stay comparable and keep decreasing.
+        farthest = distance(metric, population.summaries, state.observed).max()
+        factor = population.distances.max() / farthest
+        return distance.shrunk(metric, jnp.where(jnp.isfinite(factor) & (factor > 0), factor, 1))
+
+    return jax.lax.cond(distance.is_due(state.num_iterations), estimate, lambda: state.metric)
+
+
+def _is_tied(distances: Array) -> Array:
+    return (distances.min() == distances.max()) & (distances[0] > 0)
+
+
+def begin(settings: Settings, key: Array, state: State) -> Round:
+    """Chooses the next metric, threshold and proposal."""
+    population, record, archive = state.population, state.record, state.ledger.archive
+    is_first = state.num_iterations == 0
+    metric = _next_metric(settings, state)
+    distances = settings.distance(metric, population.summaries, state.observed)
+    trials, left = counts.as_float(record.trials), budget_left(settings, state.ledger)
+    plan = settings.schedule.next(
+        Outlook(record.threshold, record.repeats, population.distances, distances, trials, left)
+    )
+    pilot = archive.points[: settings.pilot], archive.summaries[: settings.pilot]
+    pilot_distances = settings.distance(metric, pilot[1], state.observed)
+    threshold = jnp.where(is_first, settings.schedule.first(pilot_distances), plan.threshold)
+    threshold = threshold.astype(float)
+
+    proposal = _proposal(
+        settings, population._replace(distances=distances), state.observed, threshold
+    )
+    wanted = jnp.where(plan.spends_budget & ~is_first, settings.capacity, settings.num_particles)
+    key = random.fold(key, state.num_iterations + 1)
+    round_ = _open(settings, state, key, proposal, threshold, metric, wanted)
+    if settings.pilot:  # Its draws are from the prior, so they are the first iteration's first.
+        round_ = accept(settings, round_, *pilot, jnp.where(is_first, settings.pilot, 0))
+    pilot_failed = jnp.isnan(pilot_distances).all() & (settings.pilot > 0)
+    return round_._replace(
+        ledger=state.ledger._replace(archive=archive._replace(fresh=archive.fresh * is_first)),
+        stop_reason=first_reason(
+            (state.done, state.stop_reason),
+            (is_first, pilot_failed * int(StopReason.SIMULATOR_FAILS)),
+            (_is_tied(distances) & (not settings.schedule.has_end), StopReason.PLATEAU),
+            (jnp.logical_not(plan.affordable), StopReason.MAX_SIMULATIONS),
+        ),
+    )
+
+
+def _nearest(round_: Round, size: int) -> tuple[Accepted, Array, Array]:
+    """`size` particles, their threshold, and how many acceptances that threshold has."""
+    if len(round_.accepted.distances) == size:
+        return round_.accepted, round_.threshold, round_.filled
+    distances = jnp.nan_to_num(round_.accepted.distances, nan=jnp.inf)
+    threshold = jnp.where(round_.filled > size, jnp.sort(distances)[size - 1], round_.threshold)
+    passes = distances <= threshold
+    rows = jnp.flatnonzero(passes, size=size)
+    return jax.tree.map(lambda x: x[rows], round_.accepted), threshold, passes.sum()
+
+
+def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info]:
+    """Weights a full round into the next population. Any other round only adds to the counts."""
+    size, space = settings.num_particles, settings.space
+    (points, summaries, distances), threshold, num_accepted = _nearest(round_, size)
+
+    def weigh() -> tuple[Array, Array]:
+        with linalg.exact_matmul():
+            log_q = batching.over_devices(round_.proposal.log_prob, settings.devices, points)
+            edges = near_edge(round_.proposal, points)
+        if log_q.shape != (size,):
+            raise ValueError(f"proposal.log_prob must map (n, d) to (n,), not to {log_q.shape}.")
+        return log_prior - log_q.astype(float), edges
+
+    # One call serves the particles and the probe, to compile the prior once.
+    probe = round_.ledger.probe
+    log_priors = jax.lax.stop_gradient(jax.vmap(space.log_prob)(jnp.vstack([points, probe.points])))
+    log_prior, probe = log_priors[:size], probe._replace(log_prior=log_priors[size:])
+    is_full = (round_.filled >= size) & (round_.stop_reason == 0)
+    log_ratios, edges = jax.lax.cond(
+        round_.from_prior | ~is_full,
+        lambda: (jnp.zeros(size), jnp.zeros((size, 2 * space.size), bool)),
+        weigh,
+    )
+    log_weights = weighted.normalise(log_ratios)
+
+    trials = counts.as_float(round_.trials)
+    inside = jnp.where(round_.from_prior, 1, round_.candidates[0] / round_.candidates[1])
+    last = state.record
+    record = Record(
+        threshold=threshold,
+        repeats=1 + last.repeats * (threshold == last.threshold),
+        trials=round_.trials,
+        acceptance_rate=size / trials,
+        earlier_acceptance_rate=last.acceptance_rate,
+        failure_rate=round_.failed / trials,
+        log_evidence=jax.nn.logsumexp(log_ratios) + jnp.log(inside * num_accepted / size / trials),
+        edge_share=jnp.minimum(
+            edges.mean(0, dtype=float), jnp.sum(jnp.exp(log_weights)[:, None] * edges, axis=0)
+        ).max(),
+    )
+    population = Population(
+        points, log_weights, log_prior, summaries, distances, state.num_iterations + 1
+    )
+    ledger = round_.ledger._replace(probe=probe)
+    advanced = State(population, record, state.observed, round_.metric, ledger, state.stop_reason)
+    advanced = advanced._replace(stop_reason=stopping_rule(settings, advanced))
+
+    reason = obstacle(settings, round_)
+    on_plateau = (reason == StopReason.UNREACHABLE) & _is_tied(state.population.distances)
+    reason = first_reason(
+        (is_full, StopReason.INVALID_PROPOSAL), (on_plateau, StopReason.PLATEAU), (True, reason)
+    )
+    is_valid = is_full & jnp.isfinite(log_weights.max()) & ~jnp.isnan(log_weights).any()
+    state = _choose(is_valid, advanced, abandon(state, round_, reason))
+    return state, describe(settings, state)
+
+
+def abandon(state: State, round_: Round, reason: Array) -> State:
+    """The last complete state, charged for an unfinished round."""
+    spent = round_.ledger
+    ledger = state.ledger._replace(simulations=spent.simulations, failures=spent.failures)
+    return state._replace(ledger=ledger, stop_reason=reason)
+
+
+def stopping_rule(settings: Settings, state: State) -> Array:
+    """Whether the run ends with this population."""
+    record, population = state.record, state.population
+    rates = jnp.array([record.acceptance_rate, record.earlier_acceptance_rate])
+    spread = weighted.std(population.particles, population.weights)
+    resolution = 8 * jnp.finfo(spread.dtype).eps * jnp.abs(population.particles[0]) + 1e-30
+    is_resolved = jnp.any(spread < resolution) & (not settings.schedule.has_end)
+    return first_reason(
+        (
+            settings.schedule.is_finished(record.threshold, record.repeats),
+            StopReason.FINAL_THRESHOLD,
+        ),
+        (state.num_iterations >= settings.max_iterations, StopReason.MAX_ITERATIONS),
+        (jnp.all(rates < settings.min_acceptance_rate), StopReason.MIN_ACCEPTANCE_RATE),
+        (is_resolved, StopReason.PRECISION),
+    )
+
+
+def describe(settings: Settings, state: State) -> Info:
+    population, record = state.population, state.record
+    return Info(
+        threshold=record.threshold,
+        acceptance_rate=record.acceptance_rate,
+        failure_rate=record.failure_rate,
+        ess=weighted.ess(population.weights),
+        particles=jax.vmap(settings.space.parameters)(population.particles),
+        weights=population.weights,
+        distances=population.distances,
+        trial_words=record.trials,
+        simulation_words=state.ledger.simulations,
+    )

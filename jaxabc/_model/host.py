@@ -1,0 +1,42 @@
+"""Simulators that JAX cannot trace."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostSimulator:
+    """A simulator in NumPy, C or another program, which `sample` calls from Python.
+
+    Attributes:
+        function: `(rng, theta) -> data`, or `(rng, theta, args)` if the model has `args`. `rng`
+            is a `numpy.random.Generator` seeded from the run's key, and `theta` holds NumPy arrays.
+        vectorised: whether `function` takes many draws at once, along a leading axis.
+        executor: any `concurrent.futures.Executor` on which to run the calls.
+        num_calls: into how many calls a vectorised batch is split; at least one per worker.
+    """
+
+    function: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    vectorised: bool = False
+    executor: Executor | None = None
+    num_calls: int = 8
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError("HostSimulator takes a function (rng, theta) -> data.")
+        if self.num_calls < 1:
+            raise ValueError(f"num_calls is {self.num_calls}. It must be at least 1.")
+        if self.executor is not None and not hasattr(self.executor, "map"):
+            raise TypeError("executor must be a concurrent.futures.Executor.")
+        if hasattr(self.executor, "get_executor"):
+            raise TypeError("executor is a Dask client. Pass client.get_executor() instead.")
+        if isinstance(self.executor, ProcessPoolExecutor):
+            context = getattr(self.executor, "_mp_context", None)
+            if context is not None and context.get_start_method() == "fork":
+                raise ValueError(
+                    "This process pool forks, which can deadlock once JAX has started. Make it "
+                    'with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+                )

@@ -1,0 +1,210 @@
+"""The flat, continuous space in which samplers see a prior.
+
+A point of it maps to parameters factor by factor: through a bijector where the factor is
+transformed, and by rounding where it is discrete. An integer k thus owns the interval from
+k - 1/2 to k + 1/2, on which the density is its probability, so every sampler can propose it.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._model.factors import Factor, as_factor, is_distribution
+from jaxabc._numerics import random
+from jaxabc._numerics.bundle import Static
+from jaxabc._numerics.layout import Layout, PyTree, ravel
+
+
+def _walk(prior: Any, visit: Callable[[Factor], PyTree]) -> PyTree:
+    """Parameters in the prior's structure, from a value for each factor in turn."""
+    if not is_distribution(prior):
+        nodes, treedef = jax.tree.flatten(prior, is_leaf=is_distribution)
+        if len(nodes) != 1 or nodes[0] is not prior:
+            return treedef.unflatten([_walk(node, visit) for node in nodes])
+    if not hasattr(prior, "_model_coroutine"):
+        return visit(as_factor(prior))
+    # A TFP joint distribution yields each factor once it is sent the values before it.
+    factors = prior._model_coroutine()
+    values: list[PyTree] = []
+    while True:
+        try:
+            node = factors.send(values[-1] if values else None)
+        except StopIteration:
+            return prior._model_unflatten(values)
+        values.append(_walk(node.distribution if isinstance(node, prior.Root) else node, visit))
+
+
+class _Chart(NamedTuple):
+    """How one factor sits in the flat space."""
+
+    layout: Layout
+    transformed: bool
+    discrete: bool | None
+    num_parameters: int
+
+
+class Space:
+    def __init__(self, prior: Any, unconstrained: bool):
+        self._prior = prior
+        self._charts: list[_Chart] = []
+
+        def chart(factor: Factor) -> PyTree:
+            value = jax.tree.map(jnp.asarray, factor.sample(_any_key()))
+            free = factor.transform.inverse(value) if factor.transform else value
+            # A simplex has no density in its original coordinates, so it is always transformed.
+            degenerate = Layout.of(free).size < Layout.of(value).size
+            wanted = unconstrained and factor.transform is not None and not factor.flat
+            layout = Layout.of(free if wanted or degenerate else value)
+            size = Layout.of(value).size
+            self._charts.append(_Chart(layout, wanted or degenerate, factor.discrete, size))
+            return value
+
+        self.layout: Layout = jax.eval_shape(lambda: Layout.of(_walk(prior, chart)))
+        self.size = sum(chart.layout.size for chart in self._charts)
+        if not self.size:
+            raise ValueError("The prior has no parameters. Give it at least one distribution.")
+        self.discrete = np.array(
+            [
+                bool(chart.discrete) or not jnp.issubdtype(dtype, jnp.floating)
+                for chart in self._charts
+                for shape, dtype in zip(chart.layout.shapes, chart.layout.dtypes, strict=True)
+                for _ in np.ndindex(shape)
+            ]
+        )
+        if any(chart.discrete is None for chart in self._charts):
+            self._inspect()
+
+    def sample(self, key: Array) -> Array:
+        """One draw from the prior."""
+        keys = iter(random.split(key, len(self._charts) + 1))
+        z = self._sample_without_jitter(keys)
+        if not self.discrete.any():
+            return z
+        # Short of a half, so that rounding cannot reach a neighbour.
+        return z + self.discrete * 0.999 * (random.uniform(next(keys), z.shape) - 0.5)
+
+    def names(self) -> list[str]:
+        """A name for each coordinate: the parameters' own, less any that a simplex fixes."""
+        names, start, kept = self.layout.names("theta"), 0, []
+        for chart in self._charts:
+            kept += names[start : start + chart.layout.size]
+            start += chart.num_parameters
+        return kept
+
+    def parameters(self, z: Array) -> PyTree:
+        return self._evaluate(z)[0]
+
+    def log_prob(self, z: Array) -> Array:
+        """The prior's log density at one point, and -inf outside its support."""
+        log_prob = self._evaluate(z)[1]
+        return jnp.where(jnp.isfinite(log_prob) & jnp.isfinite(z).all(), log_prob, -jnp.inf)
+
+    def _sample_without_jitter(self, keys: Any) -> Array:
+        charts, pieces = iter(self._charts), []
+
+        def draw(factor: Factor) -> PyTree:
+            value = jax.tree.map(jnp.asarray, factor.sample(next(keys)))
+            transform = factor.transform if next(charts).transformed else None
+            pieces.append(ravel(transform.inverse(value) if transform else value))
+            return value
+
+        _walk(self._prior, draw)
+        return jnp.concatenate(pieces)
+
+    def _evaluate(self, z: Array) -> tuple[PyTree, Array]:
+        if self.discrete.any():
+            z = jnp.where(self.discrete, jnp.round(z), z)
+        ends = list(itertools.accumulate(chart.layout.size for chart in self._charts))
+        pieces = zip(self._charts, jnp.split(z, ends[:-1]), strict=True)
+        terms = []
+
+        def read(factor: Factor) -> PyTree:
+            chart, piece = next(pieces)
+            value = chart.layout.unravel(piece)
+            if any(dtype.kind != "f" for dtype in chart.layout.dtypes):
+                # A cast turns 2 into True, and -1 into some unsigned integer.
+                exact = chart.layout.unravel(piece, cast=False)
+                pairs = zip(jax.tree.leaves(value), jax.tree.leaves(exact), strict=True)
+                kept = [jnp.all(cast == x) for cast, x in pairs if cast.dtype.kind != "f"]
+                terms.append(jnp.where(jnp.all(jnp.array(kept)), 0, -jnp.inf))
+            if chart.transformed and factor.transform:
+                terms.append(factor.transform.log_jacobian(value))
+                value = factor.transform.forward(value)
+            terms.append(factor.log_prob(value))
+            return value
+
+        theta = _walk(self._prior, read)
+        return theta, jnp.asarray(sum(terms), float)
+
+    def _inspect(self) -> None:
+        """Learns from draws what no library says, and refuses priors that would mislead."""
+
+        def draw(key: Array) -> Array:
+            return self._sample_without_jitter(iter(random.split(key, len(self._charts))))
+
+        with jax.core.eval_context():
+            try:
+                z = np.asarray(jax.jit(lambda: jax.vmap(draw)(random.split(_any_key(), 1024)))())
+            except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
+                return  # The prior depends on traced values.
+            unknown = np.concatenate([[c.discrete is None] * c.layout.size for c in self._charts])
+            # Every large float is a whole number.
+            small = np.median(np.abs(z), axis=0) < 0.1 / np.finfo(z.dtype).eps
+            self.discrete |= unknown & small & (z == np.round(z)).all(axis=0)
+            _check_draws(z, unknown, self.discrete, jax.jit(jax.vmap(self.log_prob)))
+
+
+def _any_key() -> Array:
+    return jax.random.key(0, impl="threefry2x32")
+
+
+def _check_draws(z: np.ndarray, unknown: Any, discrete: Any, log_prob: Callable[..., Any]) -> None:
+    densities = np.asarray(log_prob(z))
+    inside = np.isfinite(densities)
+    if not inside.any():
+        raise ValueError(
+            f"The prior's log_prob is not finite at any of {len(z)} of its own draws. "
+            "Make sample and log_prob describe the same distribution."
+        )
+    for column in np.flatnonzero(unknown & ~discrete):
+        repeats = np.unique(z[:, column], return_counts=True)[1]
+        if repeats.max() > 0.05 * len(z):
+            raise ValueError(
+                f"Entry {column} of the prior keeps drawing one value that is not an integer, so "
+                "it has no density. Use an integer index into a table of values, and give "
+                "constants to the simulator through Model(args=...)."
+            )
+    varying = z[:, unknown & (np.ptp(z, axis=0) > 0)].astype(np.float64)
+    if 1 < varying.shape[1] < len(z) // 2 and np.isfinite(varying).all():
+        if np.linalg.eigvalsh(np.corrcoef(varying.T))[0] < 1e-10:
+            raise ValueError(
+                "Some of the prior's parameters are a linear function of the others, so it has no "
+                "density. Drop one and compute it in the simulator, or use a Dirichlet or a "
+                "Categorical distribution."
+            )
+    # Each row moves one entry of a valid draw far beyond all the draws.
+    columns = np.resize(np.flatnonzero(unknown), len(z))
+    signs = np.where(np.arange(len(z)) < len(z) // 2, 1, -1)
+    far = np.tile(z[inside][np.argmin(densities[inside])], (len(z), 1))
+    far[np.arange(len(z)), columns] += signs * 1e3 * np.ptp(z, axis=0)[columns]
+    moved = np.ptp(z, axis=0)[columns] > 0
+    if (moved & (np.asarray(log_prob(far)) >= densities[inside].min())).any():
+        raise ValueError(
+            "The prior's log_prob does not fall off far from its draws. Make it return -inf "
+            "outside the support, for instance with jnp.where(inside, density, -jnp.inf)."
+        )
+
+
+@functools.lru_cache(maxsize=128)
+def _cached_space(prior: Static, unconstrained: bool, dtype: Any) -> Space:
+    return Space(prior.tree, unconstrained)
+
+
+def space_of(prior: Static, unconstrained: bool) -> Space:
+    return _cached_space(prior, unconstrained, jnp.result_type(float))

@@ -1,0 +1,1 @@
+"""Array and pytree tools that know nothing of ABC."""

@@ -1,0 +1,51 @@
+"""Factorisations that survive singular matrices. Inputs are expected to be standardised."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._numerics import weighted
+
+
+def exact_matmul() -> jax.default_matmul_precision:  # type: ignore[valid-type]
+    """A context for full-precision matrix products: GPUs and TPUs default to less."""
+    return jax.default_matmul_precision("highest")
+
+
+def cholesky(matrix: Array) -> Array:
+    """The Cholesky factor, after the least inflation of the diagonal that makes one exist."""
+    eps = jnp.finfo(matrix.dtype).eps
+    diagonal = jnp.diag(jnp.diag(matrix) + eps)
+    jitters = jnp.array([4 * eps, 1e3 * eps, 1e-2], matrix.dtype)
+    factors = jnp.linalg.cholesky(matrix + jitters[:, None, None] * diagonal)
+    return factors[jnp.argmax(jnp.isfinite(factors).all(axis=(1, 2)))]
+
+
+def inverse_factor(factor: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+
+
+def inverse(matrix: Array) -> Array:
+    whitener = inverse_factor(cholesky(matrix))
+    return whitener.T @ whitener
+
+
+def log_determinant(factor: Array) -> Array:
+    return jnp.sum(jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)), axis=-1)
+
+
+def regression(x: Array, y: Array, weights: Array, ridge: Array | float = 0.0) -> Array:
+    """The slopes B of the weighted least-squares fit y ≈ a + x B."""
+    x = x - weighted.mean(x, weights)
+    y = y - weighted.mean(y, weights)
+    # The constant keeps rounding noise in a constant or duplicated column from getting a slope.
+    penalty = ridge + 4 * jnp.finfo(x.dtype).eps
+    gram = weighted.second_moment(x, weights) + penalty * jnp.eye(x.shape[1])
+    return jax.scipy.linalg.cho_solve((cholesky(gram), True), (weights[:, None] * x).T @ y)
+
+
+def apply(matrix: Array, rows: Array) -> Array:
+    """`rows @ matrix.T`. For a few columns, sums that fuse beat a call to the matrix product."""
+    if rows.shape[1] > 4:
+        return rows @ matrix.T
+    return jnp.asarray(sum(rows[:, i, None] * matrix[:, i] for i in range(rows.shape[1])))

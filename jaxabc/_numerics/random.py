@@ -1,0 +1,104 @@
+"""Keys, and the library's own random numbers."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+# Odd, so that adding multiples of them never repeats a word.
+_STEPS = np.array([0x9E3779B9, 0xBB67AE85, 0x3C6EF373, 0xA54FF53B], np.uint32)
+
+
+def as_key(key: Any) -> Array:
+    """A typed key, from one of those or from an old `PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and hasattr(key, "ndim"):
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0:
+            return key
+        if dtype == jnp.uint32 and key.ndim == 1:
+            return jax.random.wrap_key_data(key)
+    raise TypeError(
+        "The first argument must be one random key, such as jax.random.key(0), "
+        f"but it is a {type(key).__name__}. For several keys, use jax.vmap."
+    )
+
+
+def key_kind(key: Array) -> str:
+    return str(jax.random.key_impl(key))
+
+
+@functools.cache
+def _key_words(kind: str) -> int:
+    return jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind))).shape[0]
+
+
+def _words(key: Array, size: int) -> Array:
+    words = jax.random.key_data(key)
+    return words if len(words) == size else jnp.resize(words, size)
+
+
+def fold(key: Array, number: ArrayLike, kind: str = "threefry2x32") -> Array:
+    """A key for each number, by default of the kind that every sampler of TFP takes.
+
+    A generator needs its keys only to differ, so each word goes through an invertible integer
+    hash. A threefry split would cost more than a cheap simulation, to run and to compile.
+    """
+    size = _key_words(kind)
+    steps = np.resize(_STEPS, size)
+    x = _words(key, size)
+    x += (jnp.asarray(number).astype(jnp.uint32)[..., None] + 1) * steps
+    for shift, multiplier in ((16, 0x7FEB352D), (15, 0x846CA68B)):
+        x = (x ^ (x >> shift)) * np.uint32(multiplier)
+    return jax.random.wrap_key_data(x ^ (x >> 16), impl=kind)
+
+
+def split(key: Array, n: int = 2, kind: str = "threefry2x32") -> Array:
+    return fold(key, jnp.arange(n), kind)
+
+
+def _philox(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two random words per entry, by Philox 2x32-10 (Salmon et al. 2011).
+
+    It is several times faster than threefry on a CPU. JAX's version takes only 32 bits of key;
+    here the other 32 fill the spare half of the counter.
+    """
+    round_key, right = _words(key, 2)
+    left = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    multiplier = np.uint32(0xD256D193)
+    for _ in range(10):
+        left, right = jax.lax.mulhi(multiplier, left) ^ round_key ^ right, multiplier * left
+        round_key += _STEPS[0]
+    return left, right
+
+
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform draws, strictly inside (0, 1)."""
+    info = jnp.finfo(jnp.result_type(float))
+    bits, more = _philox(key, shape)
+    if info.bits == 64:
+        bits = bits.astype(jnp.uint64) << 32 | more
+    return ((bits >> (info.bits - info.nmant)).astype(f"int{info.bits}").astype(float) + 0.5) * 2.0**-info.nmant
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape) - 1)
+
+
+def chi_square(key: Array, df: float, n: int) -> Array:
+    if df != int(df) or df > 30:
+        return jax.random.chisquare(key, df, (n,))
+    # A sum of exponentials, and a squared normal if df is odd, needs no rejection loop.
+    pairs, odd = divmod(int(df), 2)
+    u = uniform(key, (pairs + odd, n))
+    return -2 * jnp.log(u[:pairs]).sum(0) + 2 * (jax.lax.erf_inv(u[pairs:]) ** 2).sum(0)
+
+
+def categorical(key: Array, log_weights: Array, n: int) -> Array:
+    cumulative = jnp.cumsum(jnp.exp(log_weights))
+    index = jnp.searchsorted(cumulative, uniform(key, (n,)) * cumulative[-1])
+    return jnp.minimum(index, len(log_weights) - 1)

@@ -1,0 +1,1 @@
+"""What a run returns: the result, its diagnostics, its tables and its file format."""

@@ -1,0 +1,69 @@
+"""What the built-in samplers share: standardising, and the defensive component."""
+
+import abc
+import dataclasses
+from typing import Protocol, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._numerics import weighted
+from jaxabc._proposals.base import Blend, Proposal, Rescaled
+from jaxabc._proposals.elliptical import Gaussian, StudentT
+from jaxabc.samplers._population import Population
+
+
+class Sampler(Protocol):
+    """A rule from the last population to the next proposal. It must be traceable by JAX.
+
+    A sampler with the attribute `unconstrained = True` sees, and proposes, the parameters in an
+    unconstrained space.
+    """
+
+    def propose(self, population: Population, observed: Array, threshold: Array) -> Proposal: ...
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Rule(abc.ABC):
+    """A built-in sampler.
+
+    Attributes:
+        defensive: the share of draws from a Student t as wide as the last population. Its heavy
+            tails bound the weights.
+        unconstrained: whether to propose through the prior's bijectors.
+    """
+
+    defensive: float = 0.0
+    unconstrained: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.defensive < 1:
+            raise ValueError(f"defensive is {self.defensive}. Give a share from 0 to below 1.")
+
+    def propose(self, population: Population, observed: Array, threshold: Array) -> Proposal:
+        weights = population.weights
+        location, scale = weighted.location_and_scale(population.particles, weights)
+        centre, spread = weighted.location_and_scale(population.summaries, weights)
+        standard = population._replace(
+            particles=(population.particles - location) / scale,
+            summaries=(population.summaries - centre) / spread,
+        )
+        proposal = self._rule(standard, (observed - centre) / spread, threshold)
+        if self.defensive:
+            proposal = Blend(proposal, defence(standard), jnp.asarray(self.defensive, float))
+        return Rescaled(proposal, location, scale)
+
+    @abc.abstractmethod
+    def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
+        """The proposal, for parameters and summaries of mean 0 and variance 1."""
+
+    def _for_parameters(self, names: list[str]) -> Self:
+        """The sampler with its options checked against the parameters, and resolved."""
+        return self
+
+
+def defence(population: Population) -> StudentT:
+    # Tempered weights keep it wide even when a few particles hold all the weight.
+    weights = jnp.exp(weighted.normalise(0.5 * population.log_weights))
+    mean = weighted.mean(population.particles, weights)
+    return StudentT(Gaussian.of(mean, weighted.covariance(population.particles, weights)), df=4)

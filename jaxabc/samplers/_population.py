@@ -1,0 +1,64 @@
+"""The weighted particles that one iteration hands to the next."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._numerics import linalg, weighted
+
+
+class Population(NamedTuple):
+    """What a sampler sees of the last iteration. Parameters and summaries are flat vectors."""
+
+    particles: Array  # (N, parameters)
+    log_weights: Array  # (N,), normalised
+    log_prior: Array  # (N,)
+    summaries: Array  # (N, summaries)
+    distances: Array  # (N,)
+    iteration: Array  # How many iterations are complete.
+
+    @property
+    def weights(self) -> Array:
+        return jnp.exp(self.log_weights)
+
+
+def survivor_weights(population: Population, threshold: Array, at_least: int = 0) -> Array:
+    """The γ of equation (2): weights of the particles that also pass the next threshold.
+
+    Where too few do to give a covariance, the nearest ones stand in for them.
+    """
+    size, d = population.particles.shape
+    at_least = min(max(at_least, 2 * (d + 1)), size)
+    cutoff = jnp.maximum(threshold, -jax.lax.top_k(-population.distances, at_least)[0].min())
+    return jax.nn.softmax(population.log_weights, where=population.distances <= cutoff)
+
+
+def summary_slopes(population: Population) -> Array:
+    """S_s⁻¹ S_sθ, the slopes of the regression of parameters on summaries.
+
+    With fewer than two effective particles per summary, S_s is too near singular to invert, and
+    a ridge keeps the regression from fitting noise.
+    """
+    weights = population.weights
+    ridge = jnp.maximum(population.summaries.shape[1] / weighted.ess(weights) - 0.5, 0)
+    return linalg.regression(population.summaries, population.particles, weights, ridge)
+
+
+def given_observed(population: Population, observed: Array) -> Array:
+    """The particles, moved along that regression to the observed summaries.
+
+    Their mean and covariance are the conditional ones of equations (4) and (5), with none of the
+    cancellation of subtracting covariances.
+    """
+    return population.particles + (observed - population.summaries) @ summary_slopes(population)
+
+
+def is_determined(conditional_covariance: Array) -> Array:
+    """Whether the summaries fix some direction of the standardised parameters.
+
+    They do for a deterministic simulator. The conditional covariance then describes a point,
+    while the posterior at a positive threshold is as wide as the survivors.
+    """
+    return jnp.min(jnp.diag(linalg.cholesky(conditional_covariance))) < 1e-3

@@ -1,0 +1,136 @@
+"""The SMC-ABC samplers, which perturb a particle drawn by weight (sections 2.2, 3.5 and 3.6)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._numerics import linalg, weighted
+from jaxabc._proposals.base import Proposal
+from jaxabc._proposals.particles import Blocks, LocalKernels, SharedKernels, within_blocks
+from jaxabc.samplers._base import Rule
+from jaxabc.samplers._population import (
+    Population,
+    given_observed,
+    is_determined,
+    survivor_weights,
+)
+
+
+def _survivor_moments(population: Population, threshold: Array) -> tuple[Array, Array]:
+    gamma = survivor_weights(population, threshold)
+    mean = weighted.mean(population.particles, gamma)
+    return mean, weighted.second_moment(population.particles - mean, gamma)
+
+
+def _optimal_kernels(
+    population: Population, threshold: Array, centres: Array, blocks: Blocks
+) -> Proposal:
+    """Around each centre c, the covariance Σ_l γ_l (θ_l - c)(θ_l - c)' of each block."""
+    mean, covariance = _survivor_moments(population, threshold)
+    factor = linalg.cholesky(within_blocks(covariance, blocks))
+    return LocalKernels(population.log_weights, centres, mean, factor, blocks)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Standard(Rule):
+    """N(θ*, 2Σ), with Σ the covariance of the population."""
+
+    def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
+        covariance = weighted.covariance(population.particles, population.weights)
+        factor = linalg.cholesky(2 * covariance)
+        return SharedKernels(population.log_weights, population.particles, factor)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Componentwise(Rule):
+    """N(θ*_k, 2σ²_k) for each parameter apart (Beaumont et al. 2009)."""
+
+    def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
+        variances = jnp.diag(weighted.covariance(population.particles, population.weights))
+        factor = linalg.cholesky(jnp.diag(2 * variances))
+        return SharedKernels(population.log_weights, population.particles, factor)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OLCM(Rule):
+    """The optimal local covariance matrix around each particle (Filippi et al. 2013)."""
+
+    def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
+        one_block = (tuple(range(population.particles.shape[1])),)
+        return _optimal_kernels(population, threshold, population.particles, one_block)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Conditional(Rule):
+    blocks: Sequence[Sequence[int | str]] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not all(isinstance(block, list | tuple | range) for block in self.blocks or ()):
+            raise ValueError(f"blocks is {self.blocks!r}. Give a list of tuples, like [(0, 1)].")
+        object.__setattr__(self, "blocks", tuple(map(tuple, self.blocks or ())))
+
+    def _for_parameters(self, names: list[str]) -> Self:
+        def indices(entry: int | str) -> list[int]:
+            found = [
+                index
+                for index, name in enumerate(names)
+                if entry in (index, name) or name.startswith((f"{entry}[", f"{entry}."))
+            ]
+            if not found:
+                raise ValueError(
+                    f"blocks names {entry!r}, which is no parameter. "
+                    f"Use indices from 0 to {len(names) - 1}, or names from {names}."
+                )
+            return found
+
+        blocks = [[i for entry in block for i in indices(entry)] for block in self.blocks]
+        listed = [index for block in blocks for index in block]
+        if len(set(listed)) < len(listed):
+            raise ValueError(f"The blocks {self.blocks} overlap. List each parameter at most once.")
+        return dataclasses.replace(self, blocks=[block for block in blocks if block])
+
+    def _partition(self, d: int) -> Blocks:
+        blocks = tuple(tuple(map(int, block)) for block in self.blocks)
+        return blocks + tuple((k,) for k in range(d) if not any(k in block for block in blocks))
+
+    def _conditionals(self, population: Population, observed: Array) -> tuple[Array, Array, Array]:
+        """Equations (9) and (10) for every block and particle, from one precision matrix.
+
+        Returns the means, the covariance (zero between blocks), and whether that is degenerate.
+        """
+        guided = given_observed(population, observed)
+        mean = weighted.mean(guided, population.weights)
+        joint = weighted.covariance(guided, population.weights)
+        precision = linalg.inverse(joint)
+        covariance = linalg.inverse(within_blocks(precision, self._partition(len(mean))))
+        centres = population.particles - (population.particles - mean) @ precision @ covariance
+        degenerate = is_determined(joint)
+        return jnp.where(degenerate, population.particles, centres), covariance, degenerate
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FullCond(_Conditional):
+    """Each block of parameters, given the particle's others and the observed summaries.
+
+    Attributes:
+        blocks: groups of parameters to propose jointly, by index or by name. A parameter that is
+            not listed is a block of its own.
+    """
+
+    def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
+        centres, covariance, degenerate = self._conditionals(population, observed)
+        covariance = jnp.where(degenerate, _survivor_moments(population, threshold)[1], covariance)
+        return SharedKernels(population.log_weights, centres, linalg.cholesky(covariance))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FullCondOpt(_Conditional):
+    """The means and options of `FullCond`, with the optimal local covariance of each block."""
+
+    def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
+        centres = self._conditionals(population, observed)[0]
+        return _optimal_kernels(population, threshold, centres, self._partition(centres.shape[1]))

@@ -72,7 +72,7 @@ def _poisson(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
 @partial(jax.jit, static_argnames="shape")
 def _binomial(key: Array, n: Array, p: Array, shape: tuple[int, ...]) -> Array:
     valid = jnp.isfinite(n) & (n >= 0) & (p >= 0) & (p <= 1)
-    n = jnp.floor(n)
+    n = jnp.where(valid, jnp.floor(n), 0)
     rarer = _draw(seed_from(key), jnp.where(valid, n * jnp.minimum(p, 1 - p), 0), n, shape)
     return jnp.where(valid, jnp.where(p > 0.5, n - rarer, rarer), jnp.nan)
 
@@ -108,13 +108,12 @@ def search_from_mode(
 
     def search(state: Array, reach: Array | float, above: Array, below: Array, steps: int) -> Array:
         """Go further out from mode +- reach, where the masses are `above` and `below`."""
-        high, low, rest, passed = mode + reach, mode - reach, state, jnp.zeros(())
+        high, low, rest, passed = mode + reach, mode - reach, state, jnp.int32(0)
         for i in range(steps):  # P(k + 1) / P(k) = (scaled_mean - k odds) / (k + 1)
             above *= (scaled_mean - (high + i) * odds) / (high + (i + 1))
             below *= (low - i) / (scaled_mean - (low - (i + 1)) * odds)
-            for term in (above, below):
-                rest -= term
-                passed += jnp.where(rest >= 0, 1.0, 0.0)
+            between, rest = rest - above, rest - (above + below)
+            passed += jnp.int32(between >= 0) + jnp.int32(rest >= 0)
         # One array holds the rest or, below zero, the place found: two would each be computed
         # by a kernel of their own, at twice the cost.
         return jnp.where(state < 0, state, jnp.where(rest < 0, -(2 * reach + passed + 1), rest))

@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -59,20 +61,23 @@ def gillespie(
 
     Returns:
         `states`, `num_events` and `failed`. A path also fails at a negative, infinite or NaN
-        propensity, and at a time that is out of order. From there on its states are NaN, which
+        propensity, and at a time that is out of order or not finite. From there on its states are NaN, which
         makes the samplers reject it.
     """
     jumps, start, grid = (jnp.asarray(x, float) for x in (stoichiometry, initial, times))
     _check(jumps, start, grid, max_events)
     seed = seed_from(key)
     intervals = jnp.diff(grid, prepend=0)
+    usable = (intervals >= 0) & (intervals < jnp.inf) & jnp.isfinite(start).all()
+    intervals = jnp.where(usable, intervals, jnp.nan)
 
     def cumulative_rates(state: Array) -> tuple[list[Array], Array]:
-        rates = [jnp.asarray(rate, float) for rate in propensities(state)]
+        given = propensities(state)
+        rates = [jnp.asarray(rate, float) for rate in given] if np.iterable(given) else []
         if [rate.shape for rate in rates] != [()] * len(jumps):
             raise ValueError(
                 f"propensities must return {len(jumps)} scalars, one for each row of "
-                f"stoichiometry, but returned shapes {[rate.shape for rate in rates]}."
+                f"stoichiometry, but returned {jax.tree.map(jnp.shape, given)} as its shapes."
             )
         cumulative = list(accumulate(rates))
         valid = cumulative[-1] < jnp.inf
@@ -103,7 +108,7 @@ def gillespie(
         change, elapsed, num_events = jnp.stack(events.change), events.elapsed, events.count
 
         # Waiting times have no memory, so the one that overshoots a record can be dropped.
-        failed = (num_events > max_events) | jnp.isnan(elapsed) | ~(progress.remaining >= 0)
+        failed = (num_events > max_events) | jnp.isnan(elapsed) | jnp.isnan(progress.remaining)
         arrived = (elapsed >= progress.remaining) & ~failed
         row = progress.num_recorded
         states = states.at[row].set(jnp.where(arrived, start + change, jnp.nan))

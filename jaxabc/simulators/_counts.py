@@ -108,12 +108,18 @@ def search_from_mode(
 
     def search(state: Array, reach: Array | float, above: Array, below: Array, steps: int) -> Array:
         """Go further out from mode +- reach, where the masses are `above` and `below`."""
-        high, low, rest, passed = mode + reach, mode - reach, state, jnp.int32(0)
-        for i in range(steps):  # P(k + 1) / P(k) = (scaled_mean - k odds) / (k + 1)
-            above *= (scaled_mean - (high + i) * odds) / (high + (i + 1))
-            below *= (low - i) / (scaled_mean - (low - (i + 1)) * odds)
+
+        def step(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            above, below, rest, passed = carry
+            high, low = mode + reach + i, mode - reach - i
+            # P(k + 1) / P(k) = (scaled_mean - k odds) / (k + 1)
+            above *= (scaled_mean - high * odds) / (high + 1)
+            below *= low / (scaled_mean - (low - 1) * odds)
             between, rest = rest - above, rest - (above + below)
-            passed += jnp.int32(between >= 0) + jnp.int32(rest >= 0)
+            return above, below, rest, passed + jnp.int32(between >= 0) + jnp.int32(rest >= 0)
+
+        start = (above, below, state, jnp.zeros(state.shape, jnp.int32))
+        *_, rest, passed = lax.fori_loop(0, steps, step, start, unroll=True)
         # One array holds the rest or, below zero, the place found: two would each be computed
         # by a kernel of their own, at twice the cost.
         return jnp.where(state < 0, state, jnp.where(rest < 0, -(2 * reach + passed + 1), rest))
@@ -165,6 +171,7 @@ def _reject(seed: Words, index: Array, mean: Array, trials: Array | float, count
     return lax.while_loop(lambda carry: jnp.any(carry[1] < 0), attempt, (jnp.uint32(1), count))[1]
 
 
+@jax.jit
 def _log_mass(mean: Array, trials: Array | float, k: Array, excess: Array) -> Array:
     """log P(k), from excess = k - mean, so that no large terms cancel (Loader 2000)."""
     # Successes and failures are two Poisson counts, given their sum.

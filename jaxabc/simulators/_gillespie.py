@@ -61,8 +61,8 @@ def gillespie(
 
     Returns:
         `states`, `num_events` and `failed`. A path also fails at a negative, infinite or NaN
-        propensity, and at a time that is out of order or not finite. From there on its states are NaN, which
-        makes the samplers reject it.
+        propensity, and at a time that is out of order or not finite. From there on its states are
+        NaN, which makes the samplers reject it.
     """
     jumps, start, grid = (jnp.asarray(x, float) for x in (stoichiometry, initial, times))
     _check(jumps, start, grid, max_events)

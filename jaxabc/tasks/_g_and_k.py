@@ -101,7 +101,7 @@ def _quantile(z: Array) -> Array:
 def _gamma(shape: float, z: Array) -> Array:
     """The gamma quantile that matches the normal quantile z, by its Cornish-Fisher series.
 
-    At a shape of 124 the relative error is below 1e-7, and no rejection loop is needed.
+    At a shape of 124 and |z| < 5.5 the relative error is below 4e-7. It needs no rejection loop.
     """
     w = z * z
     return (

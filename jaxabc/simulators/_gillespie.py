@@ -36,7 +36,7 @@ class _Progress(NamedTuple):
 class _Events(NamedTuple):
     change: list[Array]
     elapsed: Array  # within the chunk, so that short waits are not lost to rounding
-    count: Array
+    num_events: Array
 
 
 def gillespie(
@@ -100,12 +100,12 @@ def gillespie(
                 dx + _first_true(cases, [0, *column])
                 for dx, column in zip(events.change, jumps.T, strict=True)
             ]
-            return _Events(change, elapsed, events.count + fires)
+            return _Events(change, elapsed, events.num_events + fires)
 
         states, num_events, _ = progress.trajectory
         events = _Events(list(progress.change), jnp.zeros(()), num_events)
         events = run_events(fire, events, seed, progress.num_chunks, _CHUNK)
-        change, elapsed, num_events = jnp.stack(events.change), events.elapsed, events.count
+        change, elapsed, num_events = jnp.stack(events.change), events.elapsed, events.num_events
 
         # Waiting times have no memory, so the one that overshoots a record can be dropped.
         failed = (num_events > max_events) | jnp.isnan(elapsed) | jnp.isnan(progress.remaining)

@@ -90,7 +90,7 @@ def _simulate(key: Array, theta: dict[str, Array]) -> Array:
 
 
 def _times(x: Array, matrix: np.ndarray) -> Array:
-    return jnp.matmul(x, matrix, precision="highest")
+    return jnp.matmul(x, matrix.astype(x.dtype), precision="highest")
 
 
 def _quantile(z: Array) -> Array:

@@ -1,7 +1,12 @@
 """Approximate Bayesian computation on JAX."""
 
-from jaxabc import samplers
+from jaxabc import plots, samplers, simulators, tasks
 from jaxabc._algorithm import sequential
+from jaxabc._analysis.calibration import calibrate
+from jaxabc._analysis.comparison import compare
+from jaxabc._analysis.evidence import log_bayes_factor, smooth
+from jaxabc._analysis.predictive import predict
+from jaxabc._analysis.refine import refine
 from jaxabc._distances import Euclidean
 from jaxabc._driver.sample import RunError, rejection, sample
 from jaxabc._engine.stopping import StopReason
@@ -9,4 +14,29 @@ from jaxabc._model import HostSimulator, Model, Prior
 from jaxabc._results.diagnostics import ABCWarning
 from jaxabc._results.result import Result, load
 from jaxabc._thresholds import Percentile
-from jaxabc import simulators, tasks
+
+__all__ = [
+    "ABCWarning",
+    "Euclidean",
+    "HostSimulator",
+    "Model",
+    "Percentile",
+    "Prior",
+    "Result",
+    "RunError",
+    "StopReason",
+    "calibrate",
+    "compare",
+    "load",
+    "log_bayes_factor",
+    "plots",
+    "predict",
+    "refine",
+    "rejection",
+    "sample",
+    "samplers",
+    "sequential",
+    "simulators",
+    "smooth",
+    "tasks",
+]

@@ -39,9 +39,9 @@ class Algorithm:
 
     def run(self, key: Array, observed: Any) -> Result:
         """`init`, then `step` until the state is done, in one compiled loop."""
-        key = random.as_key(key)
-        origin = provenance(self._settings.tree, key, observed)
-        return _run(self._settings, key, conform(observed, self._data), origin)
+        key, settings = random.as_key(key), self._settings.tree
+        origin, data = provenance(settings, key, observed), conform(observed, self._data)
+        return _run(self._settings, key, data, origin, settings.history_rows)
 
 
 def sequential(model: Model, **options: Unpack[Options]) -> Algorithm:
@@ -110,10 +110,9 @@ def _step(bundle: Bundle, key: Array, state: State) -> tuple[State, Info]:
     return iteration.finish(settings, state, round_)
 
 
-@jax.jit(static_argnames="origin")
-def _run(bundle: Bundle, key: Array, observed: PyTree, origin: Provenance) -> Result:
+@jax.jit(static_argnames=("origin", "rows"))
+def _run(bundle: Bundle, key: Array, observed: PyTree, origin: Provenance, rows: int) -> Result:
     settings = unbundle(bundle)
-    rows = settings.history_rows
     memory.require(
         3 * rows * settings.num_particles * (settings.space.size + 2) * jnp.zeros(()).itemsize,
         f"A history of {rows:,} iterations",

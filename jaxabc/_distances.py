@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc._numerics import linalg, weighted
+from jaxabc._numerics import linalg, scales
 from jaxabc._numerics.layout import Layout, PyTree, ravel
+from jaxabc._numerics.scales import Simulations
 
 
 class Metric(NamedTuple):
@@ -18,14 +19,6 @@ class Metric(NamedTuple):
 
     scale: Array  # (summaries,)
     projection: Array  # (features, parameters) for learned summaries, and empty otherwise
-
-
-class Simulations(NamedTuple):
-    """Recent simulations, newest first, accepted or not."""
-
-    points: Array  # (rows, parameters)
-    summaries: Array  # (rows, summaries)
-    usable: Array  # (rows,)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,11 +77,12 @@ class Distance:
         """The metric estimated from `recent(most, least)`, the last iteration's simulations."""
         scale, projection = metric
         if self.estimator == "mad":
-            scale = _mean_deviation(recent(), observed)
+            scale = scales.mean_deviation(recent(), observed)
         elif self.estimator == "robust":
-            scale = _median_deviation(recent(most=1024), observed)
+            scale = scales.median_deviation(recent(most=1024), observed)
         if self.learn:
-            projection = _learn(recent(most=16_384, least=20 * len(scale)), observed, scale)
+            points, summaries, usable = recent(most=16_384, least=20 * len(scale))
+            projection = scales.predictor((summaries - observed) / scale, points, usable)
         return Metric(scale, projection)
 
     def __call__(self, metric: Metric, summaries: Array, observed: Array) -> Array:
@@ -99,7 +93,7 @@ class Distance:
             differences = (summaries - observed) / metric.scale
             if self.learn:
                 with linalg.exact_matmul():
-                    differences = _features(differences) @ metric.projection
+                    differences = scales.features(differences) @ metric.projection
             distances = jnp.sqrt(jnp.sum(differences**2, axis=1))
         return jnp.where(jnp.isfinite(summaries).all(axis=1), distances, jnp.nan)
 
@@ -141,63 +135,17 @@ def as_distance(distance: Any, layout: Layout, automatic: bool, default_pilot: i
         raise ValueError(f"A pilot of {pilot} draws is too small. Give it hundreds or more.")
     adapt = automatic and estimator != "mad" if distance.adapt is None else distance.adapt
     adapt = adapt and (estimator is not None or distance.learn)
-    scale = ones if estimator or distance.scale is None else _given_scale(distance.scale, layout)
+    scale = ones if estimator or distance.scale is None else given_scale(distance.scale, layout)
     return Distance(None, estimator, scale, int(pilot), adapt, distance.learn, layout)
 
 
-def _given_scale(scale: PyTree, layout: Layout) -> Any:
+def given_scale(scale: PyTree, layout: Layout, name: str = "scale") -> Any:
+    """One positive number for each flat summary."""
     leaves = jax.tree.leaves(scale)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     flat = ravel(scale) if traced else np.concatenate([np.ravel(x).astype(float) for x in leaves])
     if flat.size not in {1, layout.size}:
-        raise ValueError(f"scale has {flat.size} entries, but there are {layout.size} summaries.")
+        raise ValueError(f"{name} has {flat.size} entries, but there are {layout.size} summaries.")
     if not traced and not np.all(flat > 0):
-        raise ValueError("Every scale must be positive. Use inf to ignore a summary.")
+        raise ValueError(f"{name} is {flat.tolist()}. Every entry must be positive.")
     return flat * np.ones(layout.size)
-
-
-def _mean_deviation(simulations: Simulations, observed: Array) -> Array:
-    usable = simulations.usable
-    weights = usable / jnp.maximum(usable.sum(), 1)
-    summaries = jnp.where(usable[:, None], simulations.summaries, 0)
-    centre = weighted.mean(summaries, weights)
-    deviation = jnp.sum(weights[:, None] * jnp.abs(summaries - centre), axis=0)
-    # A constant summary adds the same to every distance, whatever its unit.
-    fallback = jnp.maximum(jnp.abs(centre), jnp.abs(observed))
-    return _unless_rounding(deviation, centre, jnp.where(fallback > 0, fallback, 1))
-
-
-def _median_deviation(simulations: Simulations, observed: Array) -> Array:
-    def median(x: Array) -> Array:
-        ordered = jnp.sort(jnp.where(simulations.usable, x.T, jnp.inf), axis=1, stable=False)
-        return ordered[:, simulations.usable.sum() // 2]
-
-    centre = median(simulations.summaries)
-    deviation = median(jnp.abs(simulations.summaries - centre))
-    # A summary that takes one value in most draws has no median deviation.
-    return _unless_rounding(deviation, centre, _mean_deviation(simulations, observed))
-
-
-def _unless_rounding(deviation: Array, centre: Array, fallback: Array) -> Array:
-    is_real = deviation > 2 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
-    return jnp.where(is_real & jnp.isfinite(deviation), deviation, fallback)
-
-
-def _features(differences: Array) -> Array:
-    """Tamed tails, so that outliers do not decide the fit, and squares, which carry variances."""
-    tamed = 3 * jnp.arcsinh(differences / 3)
-    return jnp.concatenate([tamed, tamed**2], axis=1)
-
-
-def _learn(simulations: Simulations, observed: Array, scale: Array) -> Array:
-    """Slopes from features to parameters, in units of the error that they leave."""
-    usable = simulations.usable
-    weights = usable / jnp.maximum(usable.sum(), 1)
-    x = jnp.where(usable[:, None], _features((simulations.summaries - observed) / scale), 0)
-    x_scale = weighted.location_and_scale(x, weights)[1]
-    location, spread = weighted.location_and_scale(simulations.points, weights)
-    y = (simulations.points - location) / spread
-    with linalg.exact_matmul():
-        ridge = 0.1 * x.shape[1] / jnp.maximum(usable.sum(), 1)
-        slopes = linalg.regression(x / x_scale, y, weights, ridge) / x_scale[:, None]
-        return slopes / jnp.maximum(weighted.std(y - x @ slopes, weights), 1e-3)

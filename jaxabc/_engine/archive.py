@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc._distances import Simulations
+from jaxabc._numerics.scales import Simulations
 
 
 class Archive(NamedTuple):

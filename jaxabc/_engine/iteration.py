@@ -1,5 +1,6 @@
 """The start of a run, and the two ends of an iteration: fitting the proposal, and weighting."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ def start(settings: Settings, key: Array, observed: Array) -> tuple[State, Round
     key_data = jnp.zeros((_PROBE_SIZE, *jax.random.key_data(key).shape), jnp.uint32)
     probe = Probe(key_data, _nans(_PROBE_SIZE, d), _nans(_PROBE_SIZE), _nans(_PROBE_SIZE, k))
     state = State(
-        Population(_nans(size, d), _nans(size), _nans(size), _nans(size, k), _nans(size), zero),
+        Population(_nans(size, d), _nans(size), _nans(size, k), _nans(size), zero),
         Record(jnp.full((), jnp.inf, float), zero, no_count, *_nans(5)),
         observed,
         settings.distance.initial(d),
@@ -50,10 +51,11 @@ def start(settings: Settings, key: Array, observed: Array) -> tuple[State, Round
 def _proposal(
     settings: Settings, population: Population, observed: Array, delta: Array
 ) -> Proposal:
+    population = population._replace(log_prior=jax.vmap(settings.space.log_prob))
     with linalg.exact_matmul():
         proposal = settings.sampler.propose(population, observed, delta)
     try:
-        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), proposal)
+        return jax.tree.map(lambda x: jax.lax.stop_gradient(jnp.array(x, jnp.result_type(x))), proposal)
     except TypeError as error:
         raise TypeError("A proposal must be a pytree of arrays, such as a NamedTuple.") from error
 
@@ -122,29 +124,37 @@ def begin(settings: Settings, key: Array, state: State) -> Round:
     plan = settings.schedule.next(
         Outlook(record.threshold, record.repeats, population.distances, distances, trials, left)
     )
-    pilot = archive.points[: settings.pilot], archive.summaries[: settings.pilot]
-    pilot_distances = settings.distance(metric, pilot[1], state.observed)
-    threshold = jnp.where(is_first, settings.schedule.first(pilot_distances), plan.threshold)
-    threshold = threshold.astype(float)
-
-    proposal = _proposal(
-        settings, population._replace(distances=distances), state.observed, threshold
-    )
+    threshold = plan.threshold.astype(float)
+    remeasured = population._replace(distances=distances)
+    proposal = _proposal(settings, remeasured, state.observed, threshold)
     wanted = jnp.where(plan.spends_budget & ~is_first, settings.capacity, settings.num_particles)
     key = random.fold(key, state.num_iterations + 1)
-    round_ = _open(settings, state, key, proposal, threshold, metric, wanted)
-    if settings.pilot:  # Its draws are from the prior, so they are the first iteration's first.
-        round_ = accept(settings, round_, *pilot, jnp.where(is_first, settings.pilot, 0))
-    pilot_failed = jnp.isnan(pilot_distances).all() & (settings.pilot > 0)
-    return round_._replace(
-        ledger=state.ledger._replace(archive=archive._replace(fresh=archive.fresh * is_first)),
-        stop_reason=first_reason(
-            (state.done, state.stop_reason),
-            (is_first, pilot_failed * int(StopReason.SIMULATOR_FAILS)),
-            (_is_tied(distances) & (not settings.schedule.has_end), StopReason.PLATEAU),
-            (jnp.logical_not(plan.affordable), StopReason.MAX_SIMULATIONS),
-        ),
+    stop_reason = first_reason(
+        (state.done | is_first, state.stop_reason),
+        (_is_tied(distances) & (not settings.schedule.has_end), StopReason.PLATEAU),
+        (jnp.logical_not(plan.affordable), StopReason.MAX_SIMULATIONS),
     )
+    round_ = _open(settings, state, key, proposal, threshold, metric, wanted)
+    round_ = round_._replace(stop_reason=stop_reason)
+    opening = jax.lax.cond(is_first, partial(_from_pilot, settings), lambda same: same, round_)
+    # Taking the ledger from outside the branch saves a copy of the archive.
+    archive = archive._replace(fresh=archive.fresh * is_first)
+    return opening._replace(ledger=state.ledger._replace(archive=archive))
+
+
+def _from_pilot(settings: Settings, round_: Round) -> Round:
+    """The first round. The pilot's draws are from the prior, so they are its first trials."""
+    points, summaries = (rows[: settings.pilot] for rows in round_.ledger.archive[:2])
+    distances = settings.distance(round_.metric, summaries, round_.observed)
+    round_ = round_._replace(threshold=settings.schedule.first(distances).astype(float))
+    if not settings.pilot:
+        return round_
+    stop_reason = first_reason(
+        (round_.stop_reason != 0, round_.stop_reason),
+        (jnp.isnan(distances).all(), StopReason.SIMULATOR_FAILS),
+    )
+    round_ = accept(settings, round_, points, summaries, jnp.int32(settings.pilot))
+    return round_._replace(stop_reason=stop_reason)
 
 
 def _nearest(round_: Round, size: int) -> tuple[Accepted, Array, Array]:
@@ -199,7 +209,7 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
         ).max(),
     )
     population = Population(
-        points, log_weights, log_prior, summaries, distances, state.num_iterations + 1
+        points, log_weights, summaries, distances, state.num_iterations + 1
     )
     ledger = round_.ledger._replace(probe=probe)
     advanced = State(population, record, state.observed, round_.metric, ledger, state.stop_reason)

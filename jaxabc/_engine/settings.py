@@ -52,7 +52,7 @@ class Settings:
     pilot: int
     archive_size: int
     devices: tuple[Any, ...]
-    max_iterations: int
+    max_iterations: Any
     budget: Any  # A count.
     min_acceptance_rate: Any
     hopeless_rate: Any  # An iteration is given up when its acceptance rate is clearly below this.
@@ -68,8 +68,8 @@ class Settings:
     @property
     def history_rows(self) -> int:
         if isinstance(self.schedule, Fixed):
-            return min(self.max_iterations, len(self.schedule.values))
-        return self.max_iterations
+            return min(int(self.max_iterations), len(self.schedule.values))
+        return int(self.max_iterations)
 
     @property
     def calls_per_batch(self) -> int:
@@ -118,6 +118,8 @@ def settle(model: Model, summaries: Layout, options: Options) -> Settings:
     if not 0 <= min_rate <= 1:
         raise ValueError(f"min_acceptance_rate is {min_rate}. Give a share between 0 and 1.")
 
+    default_iterations = 2**30 if isinstance(schedule, Fixed) else 100
+
     settings = Settings(
         model=model,
         sampler=sampler,
@@ -131,7 +133,7 @@ def settle(model: Model, summaries: Layout, options: Options) -> Settings:
         pilot=pilot,
         archive_size=max(keep, pilot, batch_size, 1024),
         devices=() if mesh is None else tuple(mesh.devices.flat),
-        max_iterations=max_iterations or (2**30 if isinstance(schedule, Fixed) else 100),
+        max_iterations=np.int32(min(max_iterations or default_iterations, 2**30)),
         budget=counts.of(min(budget or counts.LARGEST, counts.LARGEST)),
         min_acceptance_rate=np.float64(min_rate),
         hopeless_rate=np.float64(0 if budget else 1e-4 if on_host else 1e-5),

@@ -53,6 +53,8 @@ class Space:
     def __init__(self, prior: Any, unconstrained: bool):
         self._prior = prior
         self._charts: list[_Chart] = []
+        # Third-party priors are slow to trace, so it is done once and not at every use.
+        self._evaluate = jax.jit(self._parameters_and_log_prob)
 
         def chart(factor: Factor) -> PyTree:
             value = jax.tree.map(jnp.asarray, factor.sample(_any_key()))
@@ -97,6 +99,9 @@ class Space:
             start += chart.num_parameters
         return kept
 
+    def rounded(self, z: Array) -> Array:
+        return jnp.where(self.discrete, jnp.round(z), z) if self.discrete.any() else z
+
     def parameters(self, z: Array) -> PyTree:
         return self._evaluate(z)[0]
 
@@ -117,9 +122,8 @@ class Space:
         _walk(self._prior, draw)
         return jnp.concatenate(pieces)
 
-    def _evaluate(self, z: Array) -> tuple[PyTree, Array]:
-        if self.discrete.any():
-            z = jnp.where(self.discrete, jnp.round(z), z)
+    def _parameters_and_log_prob(self, z: Array) -> tuple[PyTree, Array]:
+        z = self.rounded(z)
         ends = list(itertools.accumulate(chart.layout.size for chart in self._charts))
         pieces = zip(self._charts, jnp.split(z, ends[:-1]), strict=True)
         terms = []

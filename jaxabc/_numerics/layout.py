@@ -37,14 +37,21 @@ class Layout:
             start += math.prod(shape)
         return self.treedef.unflatten(leaves)
 
+    def leaf_names(self, root: str) -> list[str]:
+        return leaf_names(self.treedef.unflatten(range(len(self.shapes))), root)
+
     def names(self, root: str) -> list[str]:
         """A name for each entry of the flat vector, such as `mu` or `theta[2]`."""
-        stems = leaf_names(self.treedef.unflatten(range(len(self.shapes))), root)
         return [
             stem + (str(list(index)) if index else "")
-            for stem, shape in zip(stems, self.shapes, strict=True)
+            for stem, shape in zip(self.leaf_names(root), self.shapes, strict=True)
             for index in np.ndindex(shape)
         ]
+
+
+def is_named(name: str, stem: object) -> bool:
+    """Whether `name` is `stem` or an entry of it."""
+    return name == stem or name.startswith((f"{stem}[", f"{stem}."))
 
 
 def ravel(tree: PyTree, leading: int = 0) -> Array:

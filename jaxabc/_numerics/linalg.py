@@ -42,10 +42,3 @@ def regression(x: Array, y: Array, weights: Array, ridge: Array | float = 0.0) -
     penalty = ridge + 4 * jnp.finfo(x.dtype).eps
     gram = weighted.second_moment(x, weights) + penalty * jnp.eye(x.shape[1])
     return jax.scipy.linalg.cho_solve((cholesky(gram), True), (weights[:, None] * x).T @ y)
-
-
-def apply(matrix: Array, rows: Array) -> Array:
-    """`rows @ matrix.T`. For a few columns, sums that fuse beat a call to the matrix product."""
-    if rows.shape[1] > 4:
-        return rows @ matrix.T
-    return jnp.asarray(sum(rows[:, i, None] * matrix[:, i] for i in range(rows.shape[1])))

@@ -89,6 +89,12 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     return 2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape) - 1)
 
 
+def correlated_normal(key: Array, factor: Array, n: int) -> Array:
+    """`n` rows with covariance `factor @ factor.T`."""
+    # With the draws along the last axis, a CPU vectorises the generator.
+    return (factor @ normal(key, (factor.shape[1], n))).T
+
+
 def chi_square(key: Array, df: float, n: int) -> Array:
     if df != int(df) or df > 30:
         return jax.random.chisquare(key, df, (n,))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc._numerics import linalg, random
+from jaxabc._numerics import linalg, random, weighted
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -22,7 +22,7 @@ class Gaussian(NamedTuple):
         return cls(mean, linalg.cholesky(covariance))
 
     def sample(self, key: Array, n: int) -> Array:
-        return self.mean + linalg.apply(self.factor, random.normal(key, (n, len(self.mean))))
+        return self.mean + random.correlated_normal(key, self.factor, n)
 
     def log_prob(self, x: Array) -> Array:
         normaliser = len(self.mean) / 2 * LOG_2PI + linalg.log_determinant(self.factor)
@@ -30,8 +30,8 @@ class Gaussian(NamedTuple):
 
     def mahalanobis(self, x: Array) -> Array:
         """The squared distance from the mean."""
-        whitened = linalg.apply(linalg.inverse_factor(self.factor), x - self.mean)
-        return jnp.sum(whitened**2, axis=1)
+        whitened = linalg.inverse_factor(self.factor) @ (x - self.mean).T
+        return jnp.sum(whitened**2, axis=0)
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +51,13 @@ class StudentT:
     def log_prob(self, x: Array) -> Array:
         log_density = t_log_density(self.shape.mahalanobis(x), self.df, x.shape[1])
         return log_density - linalg.log_determinant(self.shape.factor)
+
+
+def defence(x: Array, weights: Array) -> StudentT:
+    """A t distribution as wide as a weighted sample, whose tails keep importance weights bounded."""
+    # Tempering keeps it wide even when a few points hold all the weight.
+    weights = jnp.sqrt(weights) / jnp.sqrt(weights).sum()
+    return StudentT(Gaussian.of(weighted.mean(x, weights), weighted.covariance(x, weights)), df=4)
 
 
 def t_log_density(squared_radius: Array, df: float, d: int = 1) -> Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc._numerics import linalg, random, weighted
-from jaxabc._proposals.elliptical import LOG_2PI
+from jaxabc._proposals.base import Blend, Proposal, Rescaled
+from jaxabc._proposals.elliptical import LOG_2PI, defence
 
 
 class Mixture(NamedTuple):
@@ -18,33 +19,46 @@ class Mixture(NamedTuple):
     def sample(self, key: Array, n: int) -> Array:
         choice, noise = random.split(key)
         component = random.categorical(choice, self.log_weights, n)
-        z = random.normal(noise, (n, 1, self.means.shape[1]))
+        z = random.correlated_normal(noise, jnp.eye(self.means.shape[1]), n)[:, None]
         return self.means[component] + jnp.sum(self.factors[component] * z, axis=2)
 
     def log_prob(self, x: Array) -> Array:
-        return jax.nn.logsumexp(self.log_heights[:, None] - 0.5 * self.mahalanobis(x), axis=0)
+        return jax.nn.logsumexp(self.log_terms(self.whiten(x)), axis=0)
 
     @property
-    def log_heights(self) -> Array:
-        """Each component's weighted log density at its own mean."""
-        normalisers = self.means.shape[1] / 2 * LOG_2PI + linalg.log_determinant(self.factors)
-        return self.log_weights - normalisers
+    def log_peaks(self) -> Array:
+        """Each component's log density at its own mean."""
+        return -self.means.shape[1] / 2 * LOG_2PI - linalg.log_determinant(self.factors)
 
-    def mahalanobis(self, x: Array) -> Array:
-        """Squared distances from each component: shape (K, n)."""
-        whitened = jax.vmap(linalg.inverse_factor)(self.factors) @ (x.T - self.means[:, :, None])
-        return jnp.sum(whitened**2, axis=1)
+    def log_terms(self, whitened: Array) -> Array:
+        return (self.log_weights + self.log_peaks)[:, None] - 0.5 * jnp.sum(whitened**2, axis=1)
+
+    def whiten(self, x: Array) -> Array:
+        """The points as each component sees them: shape (K, d, n)."""
+        return jax.vmap(linalg.inverse_factor)(self.factors) @ (x.T - self.means[:, :, None])
+
+    def whiten_held_out(self, x: Array, weights: Array) -> Array:
+        """The same for the points of the fit, each about as far out as a fit without it has it."""
+        whitened = self.whiten(x)
+        shares = jax.nn.softmax(self.log_terms(whitened), axis=0) * weights
+        shares /= jnp.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
+        leverage = shares * (2 + jnp.sum(whitened**2, axis=1))
+        return whitened / jnp.sqrt(jnp.maximum(1 - leverage, 0.3))[:, None]
 
     def widened(self, variance_ratio: Array | float) -> "Mixture":
         return self._replace(factors=self.factors * jnp.sqrt(variance_ratio))
+
+
+def free_parameters(d: int) -> int:
+    """Of one component, with its weight."""
+    return (d + 1) * (d + 2) // 2
 
 
 def fit_mixture(x: Array, weights: Array, most: int, steps: int = 15) -> Mixture:
     """Weighted EM on standardised points, with as many components as their ESS supports."""
     d = x.shape[1]
     ess = weighted.ess(weights)
-    per_component = (d + 1) * (d + 2) / 2
-    in_use = jnp.arange(most) < jnp.clip(ess // (3 * per_component), 1, most)
+    in_use = jnp.arange(most) < jnp.clip(ess // (3 * free_parameters(d)), 1, most)
 
     def maximise(membership: Array) -> Mixture:
         shares = membership * weights
@@ -63,11 +77,18 @@ def fit_mixture(x: Array, weights: Array, most: int, steps: int = 15) -> Mixture
 
     def step(_: Array, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         mixture = maximise(carry[1])
-        log_terms = mixture.log_heights[:, None] - 0.5 * mixture.mahalanobis(x)
-        return mixture, jax.nn.softmax(log_terms, axis=0)
+        return mixture, jax.nn.softmax(mixture.log_terms(mixture.whiten(x)), axis=0)
 
     blank = Mixture(jnp.zeros(most), jnp.zeros((most, d)), jnp.zeros((most, d, d)))
     return jax.lax.fori_loop(0, steps, step, (blank, _seed(x, weights, in_use)))[0]
+
+
+def cover(x: Array, weights: Array, variance_ratio: float, most: int = 8) -> Proposal:
+    """A fitted mixture, widened and with heavy tails: an importance density for points like these."""
+    location, scale = weighted.location_and_scale(x, weights)
+    x = (x - location) / scale
+    mixture = fit_mixture(x, weights, most).widened(variance_ratio)
+    return Rescaled(Blend(mixture, defence(x, weights), jnp.asarray(0.1, float)), location, scale)
 
 
 def _seed(x: Array, weights: Array, in_use: Array) -> Array:

@@ -34,7 +34,7 @@ class SharedKernels(NamedTuple):
     def sample(self, key: Array, n: int) -> Array:
         choice, noise = random.split(key)
         centres = self.centres[random.categorical(choice, self.log_weights, n)]
-        return centres + linalg.apply(self.factor, random.normal(noise, centres.shape))
+        return centres + random.correlated_normal(noise, self.factor, n)
 
     def log_prob(self, x: Array) -> Array:
         d = x.shape[1]
@@ -67,8 +67,8 @@ class LocalKernels:
         choice, noise, along = random.split(key, 3)
         centres = self.centres[random.categorical(choice, self.log_weights, n)]
         # The rank-one term is one more normal per block, along the line to the mean.
-        steps = random.normal(along, (n, len(self.blocks)))[:, block_index(self.blocks)]
-        spread = linalg.apply(self.factor, random.normal(noise, centres.shape))
+        steps = random.correlated_normal(along, jnp.eye(len(self.blocks))[block_index(self.blocks)], n)
+        spread = random.correlated_normal(noise, self.factor, n)
         return centres + spread + steps * (self.mean - centres)
 
     def log_prob(self, x: Array) -> Array:
@@ -82,7 +82,7 @@ class LocalKernels:
 
         def log_terms(x: Array) -> Array:
             return offsets + sum(
-                (1 - linalg.apply(u[:, block], x[:, block])) ** 2 * (0.5 / stretch)
+                (1 - x[:, block] @ u[:, block].T) ** 2 * (0.5 / stretch)
                 for block, stretch in zip(columns, stretches, strict=True)
             )
 

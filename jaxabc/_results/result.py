@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 
 from jaxabc._engine.state import Info, State
 from jaxabc._engine.stopping import StopReason
+from jaxabc._model.model import Model, check_model, space
+from jaxabc._model.space import Space
 from jaxabc._numerics import counts, random, weighted
 from jaxabc._numerics.layout import Layout, PyTree, ravel
 from jaxabc._results import exports, storage, tables
@@ -197,6 +199,22 @@ _ARRAY_FIELDS = [field for field in dataclasses.fields(Result) if not field.meta
 
 def _plain(x: Any, convert: Callable[[int], Any]) -> Any:
     return x if isinstance(x, jax.core.Tracer) or x.ndim else convert(int(x))
+
+
+def space_of_run(model: Model, result: Result) -> Space:
+    """The space of the result's flat points, after checking that the two belong together."""
+    check_model(model)
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"Expected a Result but got a {type(result).__name__}. "
+            "The order of the arguments is (key, model, result)."
+        )
+    result._require_single("This")
+    flat = space(model, result._provenance.unconstrained)
+    shapes = tuple(np.shape(leaf)[1:] for leaf in jax.tree.leaves(result.particles))
+    if shapes != flat.layout.shapes or flat.size != result._state.population.particles.shape[1]:
+        raise ValueError("The result has other parameters than this model. Pass the run's model.")
+    return flat
 
 
 def load(path: str | os.PathLike[str]) -> Result:

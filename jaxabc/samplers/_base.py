@@ -7,10 +7,9 @@ from typing import Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc._numerics import weighted
 from jaxabc._proposals.base import Blend, Proposal, Rescaled
-from jaxabc._proposals.elliptical import Gaussian, StudentT
-from jaxabc.samplers._population import Population
+from jaxabc._proposals.elliptical import defence
+from jaxabc.samplers._population import Population, standardise
 
 
 class Sampler(Protocol):
@@ -41,16 +40,10 @@ class Rule(abc.ABC):
             raise ValueError(f"defensive is {self.defensive}. Give a share from 0 to below 1.")
 
     def propose(self, population: Population, observed: Array, threshold: Array) -> Proposal:
-        weights = population.weights
-        location, scale = weighted.location_and_scale(population.particles, weights)
-        centre, spread = weighted.location_and_scale(population.summaries, weights)
-        standard = population._replace(
-            particles=(population.particles - location) / scale,
-            summaries=(population.summaries - centre) / spread,
-        )
-        proposal = self._rule(standard, (observed - centre) / spread, threshold)
+        standard, observed, location, scale = standardise(population, observed)
+        proposal = self._rule(standard, observed, threshold)
         if self.defensive:
-            proposal = Blend(proposal, defence(standard), jnp.asarray(self.defensive, float))
+            proposal = Blend(proposal, defence(standard.particles, standard.weights), jnp.asarray(self.defensive, float))
         return Rescaled(proposal, location, scale)
 
     @abc.abstractmethod
@@ -60,10 +53,3 @@ class Rule(abc.ABC):
     def _for_parameters(self, names: list[str]) -> Self:
         """The sampler with its options checked against the parameters, and resolved."""
         return self
-
-
-def defence(population: Population) -> StudentT:
-    # Tempered weights keep it wide even when a few particles hold all the weight.
-    weights = jnp.exp(weighted.normalise(0.5 * population.log_weights))
-    mean = weighted.mean(population.particles, weights)
-    return StudentT(Gaussian.of(mean, weighted.covariance(population.particles, weights)), df=4)

@@ -1,5 +1,6 @@
 """Samplers by name."""
 
+import dataclasses
 import difflib
 from typing import Any
 
@@ -37,6 +38,15 @@ def as_sampler(sampler: Any) -> Sampler:
             "object with a method propose(population, observed, threshold)."
         )
     return sampler
+
+
+def name_of(sampler: Any) -> str:
+    """A label that shows a built-in sampler's options only where they are not the defaults."""
+    if not isinstance(sampler, Rule):
+        return sampler if isinstance(sampler, str) else repr(sampler)
+    fields = [f.name for f in dataclasses.fields(sampler) if getattr(sampler, f.name) != f.default]
+    options = ", ".join(f"{name}={getattr(sampler, name)!r}" for name in fields)
+    return f"{type(sampler).__name__}({options})"
 
 
 def for_parameters(sampler: Sampler, names: list[str]) -> Sampler:

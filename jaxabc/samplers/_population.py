@@ -1,6 +1,6 @@
 """The weighted particles that one iteration hands to the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,37 @@ class Population(NamedTuple):
 
     particles: Array  # (N, parameters)
     log_weights: Array  # (N,), normalised
-    log_prior: Array  # (N,)
     summaries: Array  # (N, summaries)
     distances: Array  # (N,)
     iteration: Array  # How many iterations are complete.
+    log_prior: Any = None  # For samplers: a function from (n, parameters) to (n,).
 
     @property
     def weights(self) -> Array:
         return jnp.exp(self.log_weights)
 
 
-def survivor_weights(population: Population, threshold: Array, at_least: int = 0) -> Array:
+def standardise(population: Population, observed: Array) -> tuple[Population, Array, Array, Array]:
+    """Both in units of mean 0 and variance 1, and the parameters' location and scale."""
+    d = population.particles.shape[1]
+    joint = jnp.hstack([population.particles, population.summaries])
+    location, scale = weighted.location_and_scale(joint, population.weights)
+    joint = (joint - location) / scale
+    standard = population._replace(particles=joint[:, :d], summaries=joint[:, d:])
+    if population.log_prior is not None:
+        standard = standard._replace(
+            log_prior=lambda x: population.log_prior(location[:d] + scale[:d] * x)
+        )
+    return standard, (observed - location[d:]) / scale[d:], location[:d], scale[:d]
+
+
+def survivor_weights(population: Population, threshold: Array) -> Array:
     """The γ of equation (2): weights of the particles that also pass the next threshold.
 
     Where too few do to give a covariance, the nearest ones stand in for them.
     """
     size, d = population.particles.shape
-    at_least = min(max(at_least, 2 * (d + 1)), size)
+    at_least = min(2 * (d + 1), size)
     cutoff = jnp.maximum(threshold, -jax.lax.top_k(-population.distances, at_least)[0].min())
     return jax.nn.softmax(population.log_weights, where=population.distances <= cutoff)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc._numerics import linalg, weighted
+from jaxabc._numerics.layout import is_named
 from jaxabc._proposals.base import Proposal
 from jaxabc._proposals.particles import Blocks, LocalKernels, SharedKernels, within_blocks
 from jaxabc.samplers._base import Rule
@@ -78,7 +79,7 @@ class _Conditional(Rule):
             found = [
                 index
                 for index, name in enumerate(names)
-                if entry in (index, name) or name.startswith((f"{entry}[", f"{entry}."))
+                if entry == index or is_named(name, entry)
             ]
             if not found:
                 raise ValueError(

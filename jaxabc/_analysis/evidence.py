@@ -1,0 +1,120 @@
+"""Evidence: Bayes factors from two runs, and a smooth estimate that has gradients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._distances import given_scale
+from jaxabc._model.model import Model, layouts, runs_on_host, summarise
+from jaxabc._model.observed import conform
+from jaxabc._model.simulation import simulate_summaries
+from jaxabc._model.space import Space
+from jaxabc._numerics import linalg, random, weighted
+from jaxabc._numerics.layout import PyTree, ravel
+from jaxabc._proposals.mixture import cover
+from jaxabc._results.result import Result, space_of_run
+from jaxabc.samplers import Population
+
+
+def log_bayes_factor(first: Result, second: Result) -> float:
+    """The log of the first model's evidence over the second's, given the summaries.
+
+    It refuses runs that accepted different sets of summaries, whose evidences do not compare.
+    """
+
+    def acceptance_region(result: Result) -> list[Any]:
+        result._require_single("log_bayes_factor")
+        return [result._state.observed, result.threshold, *result._state.metric]
+
+    pairs = zip(acceptance_region(first), acceptance_region(second), strict=True)
+    if not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-5, atol=0) for a, b in pairs):
+        raise ValueError(
+            "The runs differ in their observed summaries, final threshold or scale. Run the second "
+            "model with distance=jaxabc.Euclidean(first.scale) and "
+            "thresholds=jaxabc.Percentile(25, final=float(first.threshold))."
+        )
+    return float(first.log_evidence - second.log_evidence)
+
+
+class Smoothed(NamedTuple):
+    """An importance sample under a Gaussian kernel. Its weights and evidence have gradients."""
+
+    log_evidence: Array
+    particles: PyTree
+    weights: Array
+    ess: Array
+
+    def expectation(self, function: Callable[[PyTree], PyTree] = lambda theta: theta) -> PyTree:
+        """The posterior mean of `function(theta)`, and by default of the parameters."""
+        values = jax.vmap(function)(self.particles)
+        with linalg.exact_matmul():
+            return jax.tree.map(lambda x: jnp.tensordot(self.weights, x, 1), values)
+
+
+def smooth(
+    key: Array,
+    model: Model,
+    result: Result,
+    observed: Any,
+    *,
+    bandwidth: Any = None,
+    num_draws: int = 10_000,
+) -> Smoothed:
+    """The log evidence and posterior under a Gaussian kernel, for `jax.grad`.
+
+    It draws parameters around `result`, simulates them with `model`, and weights them by the
+    normal density of their summaries around the observed ones. That is differentiable in
+    `observed`, `model.args` and the simulator's own arrays, if the simulator is.
+
+    Args:
+        result: a finished run, for the same or for nearby data and `args`.
+        bandwidth: the kernel's standard deviation in the summaries' own units: one number, or one
+            for each. By default the kernel has the variance of the run's acceptance region.
+        num_draws: how many simulations to run.
+    """
+    space = space_of_run(model, result)
+    if runs_on_host(model):
+        raise TypeError("smooth needs a simulator written in JAX, and this is a HostSimulator.")
+    data, summaries = layouts(model)
+    if bandwidth is not None:
+        widths = given_scale(bandwidth, summaries, "bandwidth")
+    elif result._provenance.distance in {"robust", "mad", "fixed"}:
+        widths = jax.lax.stop_gradient(result.threshold * result.scale) / (summaries.size + 2) ** 0.5
+    else:
+        raise ValueError("The run's distance has no unit for each summary. Give a bandwidth.")
+    population = jax.lax.stop_gradient(result._state.population)
+    key, observed = random.as_key(key), conform(observed, data)
+    return _smooth(key, model, population, observed, widths, space, num_draws)
+
+
+@jax.jit(static_argnames=("space", "n"))
+def _smooth(
+    key: Array,
+    model: Model,
+    population: Population,
+    observed: PyTree,
+    widths: Array,
+    space: Space,
+    n: int,
+) -> Smoothed:
+    drawing, simulating = random.split(key)
+    with linalg.exact_matmul():
+        proposal = cover(population.particles, population.weights, variance_ratio=2.0)
+        draws = proposal.sample(drawing, n)
+        log_ratios = jax.vmap(space.log_prob)(draws) - proposal.log_prob(draws)
+    keys, target = random.split(simulating, n, random.key_kind(key)), ravel(summarise(model, observed))
+
+    # A draw outside the support has no weight, and a particle is simulated in its place.
+    points = jnp.where(jnp.isfinite(log_ratios)[:, None], draws, population.particles[0])
+    summaries = simulate_summaries(model, space, (), keys, points)
+    worked = jnp.isfinite(summaries).all(axis=1)
+    summaries = jnp.where(worked[:, None], summaries, target)
+    log_kernel = jax.scipy.stats.norm.logpdf(summaries, target, widths).sum(axis=1)
+    log_weights = jnp.where(worked, log_ratios + log_kernel, -jnp.inf)
+    weights = jax.nn.softmax(log_weights)
+    log_evidence = jax.nn.logsumexp(log_weights) - jnp.log(n)
+    return Smoothed(log_evidence, jax.vmap(space.parameters)(points), weights, weighted.ess(weights))

@@ -1,0 +1,66 @@
+"""Scales and regressions for simulated summaries, which may be constant, wild or missing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._numerics import linalg, weighted
+
+
+class Simulations(NamedTuple):
+    points: Array  # (rows, parameters)
+    summaries: Array  # (rows, summaries)
+    usable: Array  # (rows,)
+
+
+def mean_deviation(simulations: Simulations, observed: Array) -> Array:
+    usable = simulations.usable
+    weights = usable / jnp.maximum(usable.sum(), 1)
+    summaries = jnp.where(usable[:, None], simulations.summaries, 0)
+    centre = weighted.mean(summaries, weights)
+    deviation = jnp.sum(weights[:, None] * jnp.abs(summaries - centre), axis=0)
+    # A constant summary adds the same to every distance, whatever its unit.
+    fallback = jnp.maximum(jnp.abs(centre), jnp.abs(observed))
+    return _unless_rounding(deviation, centre, jnp.where(fallback > 0, fallback, 1))
+
+
+def median_deviation(simulations: Simulations, observed: Array) -> Array:
+    def median(x: Array) -> Array:
+        ordered = jnp.sort(jnp.where(simulations.usable, x.T, jnp.inf), axis=1, stable=False)
+        return ordered[:, simulations.usable.sum() // 2]
+
+    centre = median(simulations.summaries)
+    deviation = median(jnp.abs(simulations.summaries - centre))
+    # A summary that takes one value in most draws has no median deviation.
+    return _unless_rounding(deviation, centre, mean_deviation(simulations, observed))
+
+
+def _unless_rounding(deviation: Array, centre: Array, fallback: Array) -> Array:
+    is_real = deviation > 2 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
+    return jnp.where(is_real & jnp.isfinite(deviation), deviation, fallback)
+
+
+def tame(x: Array) -> Array:
+    """The identity up to 8 and a logarithm beyond, so that outliers do not decide a fit."""
+    bulk = jnp.clip(x, -8, 8)
+    return bulk + jnp.sign(x) * jnp.log1p(jnp.abs(x - bulk))
+
+
+def features(scaled: Array) -> Array:
+    """Scaled summaries and their squares, which carry variances."""
+    return jnp.concatenate([tame(scaled), tame(scaled) ** 2], axis=-1)
+
+
+def predictor(scaled: Array, targets: Array, usable: Array) -> Array:
+    """Slopes from `features` to the targets, in units of the error that they leave."""
+    rows = jnp.maximum(usable.sum(), 1)
+    weights = usable / rows
+    x = jnp.where(usable[:, None], features(scaled), 0)
+    x_scale = weighted.location_and_scale(x, weights)[1]
+    location, spread = weighted.location_and_scale(targets, weights)
+    y = (targets - location) / spread
+    with linalg.exact_matmul():
+        ridge = 0.1 * (x.shape[1] / rows) ** 2
+        slopes = linalg.regression(x / x_scale, y, weights, ridge) / x_scale[:, None]
+        return slopes / jnp.maximum(weighted.std(y - x @ slopes, weights), 1e-3)

@@ -1,0 +1,1 @@
+"""Correcting a posterior for its threshold, from simulations already made."""

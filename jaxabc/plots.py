@@ -1,0 +1,254 @@
+"""Figures, each returned as a matplotlib `Figure`. They need the `plots` extra.
+
+Where a function takes `parameters`, that is a list of names such as `["mu", "A[0]"]`; a name also
+stands for all of its entries. `truth` has the prior's structure.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc._model.observed import as_tree, conform
+from jaxabc._numerics.extras import require
+from jaxabc._numerics.layout import Layout, PyTree, is_named
+from jaxabc._refine.posterior import Posterior
+from jaxabc._results.result import Result
+from jaxabc._results.tables import columns
+
+__all__ = ["comparison", "corner", "iterations", "marginals", "predictive", "progress"]
+
+_Sample = Result | Posterior
+_TRUTH = {"color": "C3", "linestyle": "--", "linewidth": 1.2}
+
+
+def marginals(
+    posterior: _Sample | Mapping[str, _Sample],
+    *,
+    truth: PyTree = None,
+    parameters: Sequence[str] | None = None,
+) -> Any:
+    """Weighted histograms of one posterior, or of several in a mapping from their labels."""
+    labelled = posterior if isinstance(posterior, Mapping) else {"": posterior}
+    samples = {label: _weighted(each, parameters) for label, each in labelled.items()}
+    names = list(next(iter(samples.values()))[0])
+    figure, axes = _grid(len(names))
+    for ax, name in zip(axes, names, strict=True):
+        for index, (label, (values, weights)) in enumerate(samples.items()):
+            _histogram(ax, values[name], weights, f"C{index}", label)
+        ax.set_xlabel(_literal(name))
+        if truth is not None:
+            ax.axvline(_true_values(truth)[name], **_TRUTH)
+    if len(samples) > 1:
+        _legend(figure, axes[0])
+    return figure
+
+
+def corner(
+    posterior: _Sample, *, truth: PyTree = None, parameters: Sequence[str] | None = None
+) -> Any:
+    """Every marginal, and every pair of parameters with points sized by their weight."""
+    values, weights = _weighted(posterior, parameters)
+    names, size = list(values), len(values)
+    side = min(1.5 + 1.6 * size, 18)
+    figure = _pyplot().figure(figsize=(side, side), layout="constrained" if size <= 8 else None)
+    grid = figure.add_gridspec(size, size, **{} if size <= 8 else {"hspace": 0.1, "wspace": 0.1})
+    true = {} if truth is None else _true_values(truth)
+    limits = {name: _limits(values[name], weights, true.get(name)) for name in names}
+    areas = np.minimum(weights * len(weights), 10) * min(12 / size, 5)
+    for row, column in zip(*np.tril_indices(size), strict=True):
+        ax, x, y = figure.add_subplot(grid[row, column]), names[column], names[row]
+        if row == column:
+            _histogram(ax, values[x], weights, "C0")
+        else:
+            ax.scatter(values[x], values[y], s=areas, alpha=0.35, linewidths=0, rasterized=True)
+            ax.set(ylim=limits[y], ylabel=_literal(y) if column == 0 else "")
+            if true:
+                ax.axhline(true[y], **_TRUTH)
+        if true:
+            ax.axvline(true[x], **_TRUTH)
+        ax.set(xlim=limits[x], xlabel=_literal(x) if row == size - 1 else "")
+        ax.locator_params(nbins=4 if size <= 8 else 2)
+        ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
+        ax.tick_params(labelsize="small" if size <= 8 else "x-small")
+    return figure
+
+
+def progress(result: Result | Mapping[str, Result]) -> Any:
+    """Threshold, acceptance rate and ESS by iteration, of one run or of a mapping of them."""
+    labelled = result if isinstance(result, Mapping) else {"": result}
+    figure, axes = _grid(3)
+    for ax, field in zip(axes, ("threshold", "acceptance_rate", "ess"), strict=True):
+        for label, each in labelled.items():
+            values = getattr(_history(each), field)
+            ax.plot(np.arange(1, len(values) + 1), values, marker=".", label=label)
+        _by_iteration(ax, "ESS" if field == "ess" else field.replace("_", " "))
+        if field == "ess":
+            ax.set_ylim(bottom=0)
+        elif all(np.min(line.get_ydata()) > 0 for line in ax.lines):
+            ax.set_yscale("log")
+    if len(labelled) > 1:
+        _legend(figure, axes[0])
+    return figure
+
+
+def iterations(
+    result: Result, *, truth: PyTree = None, parameters: Sequence[str] | None = None
+) -> Any:
+    """Each parameter's median, and its central 50% and 90% intervals, by iteration."""
+    history = _history(result)
+    steps = np.arange(1, len(history.weights) + 1)
+    populations = [columns(jax.tree.map(lambda x, t=t: x[t - 1], history.particles)) for t in steps]
+    names = _select(populations[0], parameters)
+    figure, axes = _grid(len(names))
+    for ax, name in zip(axes, names, strict=True):
+        pairs = zip(populations, history.weights, strict=True)
+        bands = [_quantiles(p[name], w, [0.05, 0.25, 0.5, 0.75, 0.95]) for p, w in pairs]
+        _bands(ax, steps, np.transpose(bands))
+        _by_iteration(ax, _literal(name))
+        if truth is not None:
+            ax.axhline(_true_values(truth)[name], **_TRUTH)
+    return figure
+
+
+def predictive(replicates: PyTree, observed: Any) -> Any:
+    """The observed data against data sets from `jaxabc.predict`.
+
+    A scalar gets a histogram. A series gets its median and its central 50% and 90% intervals; so
+    does each column of a matrix.
+    """
+    layout = Layout.of(jax.tree.map(lambda x: x[0], replicates))
+    panels = []
+    for name, draws, data in zip(
+        layout.leaf_names("data"),
+        map(np.asarray, jax.tree.leaves(replicates)),
+        jax.tree.leaves(conform(observed, layout)),
+        strict=True,
+    ):
+        if data.ndim < 2:
+            panels.append((name, draws, data))
+        else:
+            draws, data = draws.reshape(*draws.shape[:2], -1), data.reshape(len(data), -1)
+            panels += [(f"{name}[:, {j}]", draws[..., j], data[:, j]) for j in range(data.shape[1])]
+    figure, axes = _grid(len(panels), width=5 if len(panels) <= 2 else 3)
+    for ax, (name, draws, data) in zip(axes, panels, strict=True):
+        draws = np.where(np.isfinite(draws), draws, np.nan)
+        if data.size == 1:
+            finite = draws[~np.isnan(draws)]
+            _histogram(ax, finite, np.ones(len(finite)), "C0", "predicted")
+            ax.axvline(data.item(), label="observed", **_TRUTH)
+            ax.set_xlabel(_literal(name))
+        else:
+            index = np.arange(len(data))
+            _bands(ax, index, np.nanquantile(draws, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0))
+            ax.plot(index, data, ".", color=_TRUTH["color"], label="observed")
+            ax.set(xlabel="index", ylabel=_literal(name))
+    _legend(figure, axes[0])
+    return figure
+
+
+def comparison(table: Any, metrics: Sequence[str] = ("num_simulations", "ess", "seconds")) -> Any:
+    """Columns of a table from `jaxabc.compare`: a dot for each run, and a bar at the median."""
+    groups = table.groupby("sampler", sort=False)
+    figure, axes = _grid(len(metrics), width=3.4, height=1.2 + 0.35 * len(groups), sharey=True)
+    for ax, metric in zip(axes, metrics, strict=True):
+        for row, (_, runs) in enumerate(groups):
+            ax.barh(row, runs[metric].median(), height=0.6, color="C0", alpha=0.3)
+            ax.plot(runs[metric], [row] * len(runs), ".", color="C0")
+        ax.set_xlabel("ESS" if metric == "ess" else metric.replace("num_", "").replace("_", " "))
+        ax.locator_params(axis="x", nbins=4)
+    axes[0].set_yticks(range(len(groups)), [_literal(str(label)) for label, _ in groups])
+    axes[0].invert_yaxis()
+    return figure
+
+
+def _pyplot() -> Any:
+    return require("matplotlib.pyplot", extra="plots")
+
+
+def _grid(count: int, width: float = 3, height: float = 2.5, **options: Any) -> tuple[Any, Any]:
+    across = count if count <= 4 else min(math.ceil(math.sqrt(count)), 6)
+    down = math.ceil(count / across)
+    size = (max(width * across, 4), height * down + 0.3)
+    figure, axes = _pyplot().subplots(
+        down, across, figsize=size, layout="constrained", squeeze=False, **options
+    )
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    for ax in axes.flat[count:]:
+        ax.remove()
+    return figure, axes.flat[:count]
+
+
+def _legend(figure: Any, ax: Any) -> None:
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+
+
+def _by_iteration(ax: Any, label: str) -> None:
+    ax.set(xlabel="iteration", ylabel=label)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
+
+
+def _literal(name: str) -> str:
+    return name.replace("$", r"\$")  # Or matplotlib reads it as mathematics.
+
+
+def _history(result: Result) -> Any:
+    result._require_single("A plot")
+    return jax.tree.map(lambda x: np.asarray(x)[: result.num_iterations], result.history)
+
+
+def _select(available: Mapping[str, Any], parameters: Sequence[str] | None) -> list[str]:
+    wanted = [parameters] if isinstance(parameters, str) else parameters or list(available)
+    for stem in wanted:
+        if not any(is_named(name, stem) for name in available):
+            raise ValueError(f"No parameter is called {stem!r}. The names are {list(available)}.")
+    return [name for stem in wanted for name in available if is_named(name, stem)]
+
+
+def _weighted(
+    posterior: _Sample, parameters: Sequence[str] | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    if isinstance(posterior, Posterior):
+        values, weights = columns(posterior.sample(jax.random.key(0), 4000)), np.full(4000, 1 / 4000)
+    else:
+        posterior._require_single("A plot")
+        values, weights = columns(posterior.particles), np.asarray(posterior.weights, float)
+    return {name: values[name].astype(float) for name in _select(values, parameters)}, weights
+
+
+def _true_values(truth: PyTree) -> dict[str, float]:
+    one_row = jax.tree.map(lambda x: x[None], as_tree(truth))
+    return {name: float(column[0]) for name, column in columns(one_row).items()}
+
+
+def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    return np.quantile(values.astype(float), levels, weights=weights, method="inverted_cdf")
+
+
+def _limits(values: np.ndarray, weights: np.ndarray, true: float | None = None) -> Any:
+    """The range without stray points of negligible weight."""
+    ends = [*_quantiles(values, weights, [0.001, 0.999]), *([] if true is None else [true])]
+    margin = 0.05 * np.ptp(ends) or 0.5
+    return min(ends) - margin, max(ends) + margin
+
+
+def _histogram(ax: Any, values: np.ndarray, weights: np.ndarray, color: str, label: str = "") -> None:
+    if np.all(values == np.round(values)) and np.ptp(values) <= 60:
+        edges = np.arange(values.min() - 0.5, values.max() + 1)
+    else:
+        ess = weights.sum() ** 2 / np.sum(weights**2)
+        edges = np.linspace(*_limits(values, weights), int(np.clip(math.sqrt(ess), 12, 50)))
+    density = np.histogram(values, edges, weights=weights, density=True)[0]
+    ax.stairs(density, edges, fill=True, color=color, alpha=0.3)
+    ax.stairs(density, edges, color=color, label=label)
+    ax.set_yticks([])
+    ax.locator_params(axis="x", nbins=5)
+
+
+def _bands(ax: Any, x: np.ndarray, quantiles: np.ndarray) -> None:
+    for low, high in ((0, 4), (1, 3)):
+        ax.fill_between(x, quantiles[low], quantiles[high], color="C0", alpha=0.25, linewidth=0)
+    ax.plot(x, quantiles[2], color="C0", marker="." if len(x) < 20 else "", label="predicted")

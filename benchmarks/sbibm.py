@@ -17,6 +17,7 @@ from benchmarks.sbibm_tasks import MODELS
 def c2st(reference: np.ndarray, draws: np.ndarray) -> float:
     """A classifier's accuracy in telling the two apart: 0.5 is perfect, and 1 is useless."""
     points = (np.vstack([reference, draws]) - reference.mean(0)) / reference.std(0)
+    points = points.astype(np.float32)
     labels = np.repeat([0, 1], [len(reference), len(draws)])
     classifier = MLPClassifier((10 * points.shape[1],) * 2, max_iter=10_000, random_state=1)
     folds = KFold(5, shuffle=True, random_state=1)

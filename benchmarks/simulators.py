@@ -21,6 +21,7 @@ from jax.custom_batching import custom_vmap
 
 import jaxabc
 from benchmarks import plain_models
+from benchmarks.timing import print_table, seconds
 from jaxabc import tasks
 
 STUDIES: dict[str, Callable[[], tasks.Task]] = {
@@ -31,12 +32,6 @@ STUDIES: dict[str, Callable[[], tasks.Task]] = {
     "cell_433": partial(tasks.cell, 433),
 }
 PLAIN_DRAWS = {"boom_bust": 4096, "g_and_k": 256, "lotka_volterra": 64, "cell": 16, "cell_433": 8}
-
-
-def seconds(function: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - start
 
 
 def best_of(repeats: int, function: Callable[[], Any]) -> float:
@@ -145,14 +140,14 @@ def main() -> None:
     header = ["study", "compile, s", "at the truth", "NumPy", "ratio", "prior", "NumPy", "ratio"]
     if options.engine:
         header += ["simulations", "first run, s", "second run, s", "bare, s", "overhead"]
-    print(f"JAX {jax.__version__} on {jax.default_backend()}, batches of {options.batch_size}\n")
-    print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
-    for study in options.studies or list(STUDIES)[:4]:
+
+    def row(study: str) -> list[str]:
         task = STUDIES[study]()
-        row = [study, *compare_with_numpy(study, task, options.batch_size)]
-        if options.engine:
-            row += compare_with_engine(task)
-        print("|", " | ".join(row), "|", flush=True)
+        speeds = compare_with_numpy(study, task, options.batch_size)
+        return [study, *speeds, *(compare_with_engine(task) if options.engine else [])]
+
+    print(f"JAX {jax.__version__} on {jax.default_backend()}, batches of {options.batch_size}")
+    print_table(header, map(row, options.studies or list(STUDIES)[:4]))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from jaxabc._engine.settings import Options, Settings, settle
 from jaxabc._engine.state import Info, State
 from jaxabc._model.model import Model, check_model, layouts, runs_on_host, summarise
 from jaxabc._model.observed import conform, labels
-from jaxabc._numerics import memory, random, weighted
+from jaxabc._numerics import memory, random
 from jaxabc._numerics.bundle import Bundle
 from jaxabc._numerics.layout import Layout, PyTree, ravel
 from jaxabc._results.result import Provenance, Result
@@ -77,21 +77,6 @@ def open_pilot(settings: Settings, key: Array, observed: PyTree) -> tuple[State,
     return iteration.start(settings, key, jax.lax.stop_gradient(ravel(summaries)))
 
 
-def assemble(settings: Settings, state: State, history: Any, origin: Provenance) -> Result:
-    last, layout = iteration.describe(settings, state), settings.distance.layout
-    return Result(
-        particles=last.particles,
-        weights=last.weights,
-        summaries=layout.unravel(state.population.summaries, cast=False),
-        observed=layout.unravel(state.observed, cast=False),
-        ess=last.ess,
-        pareto_k=weighted.pareto_k(last.weights),
-        history=history,
-        _state=state,
-        _provenance=origin,
-    )
-
-
 @jax.jit
 def _init(bundle: Bundle, key: Array, observed: PyTree) -> State:
     settings = unbundle(bundle)
@@ -133,4 +118,11 @@ def _run(bundle: Bundle, key: Array, observed: PyTree, origin: Provenance, rows:
     state = _init(bundle, key, observed)
     history = jax.tree.map(padding, jax.eval_shape(lambda: iteration.describe(settings, state)))
     state, history = jax.lax.while_loop(lambda carry: ~carry[0].done, iterate, (state, history))
-    return jax.lax.stop_gradient(assemble(settings, state, history, origin))
+    last, layout = iteration.describe(settings, state), settings.distance.layout
+    summaries, observed = (
+        layout.unravel(x, cast=False) for x in (state.population.summaries, state.observed)
+    )
+    result = Result(
+        last.particles, last.weights, summaries, observed, last.ess, history, state, origin
+    )
+    return jax.lax.stop_gradient(result)

@@ -183,7 +183,9 @@ def _grid(count: int, width: float = 3, height: float = 2.5, **options: Any) -> 
 
 
 def _legend(figure: Any, ax: Any) -> None:
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
 
 
 def _by_iteration(ax: Any, label: str) -> None:
@@ -212,7 +214,10 @@ def _weighted(
     posterior: _Sample, parameters: Sequence[str] | None
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     if isinstance(posterior, Posterior):
-        values, weights = columns(posterior.sample(jax.random.key(0), 4000)), np.full(4000, 1 / 4000)
+        values, weights = (
+            columns(posterior.sample(jax.random.key(0), 4000)),
+            np.full(4000, 1 / 4000),
+        )
     else:
         posterior._require_single("A plot")
         values, weights = columns(posterior.particles), np.asarray(posterior.weights, float)
@@ -235,7 +240,9 @@ def _limits(values: np.ndarray, weights: np.ndarray, true: float | None = None) 
     return min(ends) - margin, max(ends) + margin
 
 
-def _histogram(ax: Any, values: np.ndarray, weights: np.ndarray, color: str, label: str = "") -> None:
+def _histogram(
+    ax: Any, values: np.ndarray, weights: np.ndarray, color: str, label: str = ""
+) -> None:
     if np.all(values == np.round(values)) and np.ptp(values) <= 60:
         edges = np.arange(values.min() - 0.5, values.max() + 1)
     else:

@@ -53,7 +53,9 @@ def compare(
         started = time.perf_counter()
         with warnings.catch_warnings(), _CompilationClock() as compiling:
             warnings.simplefilter("ignore", ABCWarning)  # They have a column.
-            result = sample(jax.random.fold_in(key, seed), model, observed, sampler=sampler, **options)
+            result = sample(
+                jax.random.fold_in(key, seed), model, observed, sampler=sampler, **options
+            )
         if result.stop_reason is StopReason.INTERRUPTED:
             raise KeyboardInterrupt
         return result, time.perf_counter() - started - compiling.seconds

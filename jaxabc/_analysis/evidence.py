@@ -83,7 +83,9 @@ def smooth(
     if bandwidth is not None:
         widths = given_scale(bandwidth, summaries, "bandwidth")
     elif result._provenance.distance in {"robust", "mad", "fixed"}:
-        widths = jax.lax.stop_gradient(result.threshold * result.scale) / (summaries.size + 2) ** 0.5
+        widths = (
+            jax.lax.stop_gradient(result.threshold * result.scale) / (summaries.size + 2) ** 0.5
+        )
     else:
         raise ValueError("The run's distance has no unit for each summary. Give a bandwidth.")
     population = jax.lax.stop_gradient(result._state.population)
@@ -106,7 +108,10 @@ def _smooth(
         proposal = cover(population.particles, population.weights, variance_ratio=2.0)
         draws = proposal.sample(drawing, n)
         log_ratios = jax.vmap(space.log_prob)(draws) - proposal.log_prob(draws)
-    keys, target = random.split(simulating, n, random.key_kind(key)), ravel(summarise(model, observed))
+    keys, target = (
+        random.split(simulating, n, random.key_kind(key)),
+        ravel(summarise(model, observed)),
+    )
 
     # A draw outside the support has no weight, and a particle is simulated in its place.
     points = jnp.where(jnp.isfinite(log_ratios)[:, None], draws, population.particles[0])
@@ -117,4 +122,6 @@ def _smooth(
     log_weights = jnp.where(worked, log_ratios + log_kernel, -jnp.inf)
     weights = jax.nn.softmax(log_weights)
     log_evidence = jax.nn.logsumexp(log_weights) - jnp.log(n)
-    return Smoothed(log_evidence, jax.vmap(space.parameters)(points), weights, weighted.ess(weights))
+    return Smoothed(
+        log_evidence, jax.vmap(space.parameters)(points), weights, weighted.ess(weights)
+    )

@@ -12,7 +12,12 @@ from jaxabc._results.result import Result
 
 
 def refine(
-    key: Array, model: Model, result: Result, *, method: str = "likelihood", steps: int | None = None
+    key: Array,
+    model: Model,
+    result: Result,
+    *,
+    method: str = "likelihood",
+    steps: int | None = None,
 ) -> Posterior:
     """Corrects a result for its threshold being above zero. It runs no simulation.
 

@@ -1,10 +1,12 @@
 """The engine in pieces, each compiled apart, so that the host has a say between them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc._algorithm import assemble, open_pilot, unbundle
+from jaxabc._algorithm import open_pilot, unbundle
 from jaxabc._engine import fill as filling
 from jaxabc._engine import iteration
 from jaxabc._engine.fill import Round
@@ -12,7 +14,6 @@ from jaxabc._engine.state import Info, State
 from jaxabc._model.simulation import simulate_summaries
 from jaxabc._numerics.bundle import Bundle
 from jaxabc._numerics.layout import PyTree
-from jaxabc._results.result import Provenance, Result
 
 
 @jax.jit
@@ -20,9 +21,19 @@ def start(bundle: Bundle, key: Array, observed: PyTree) -> tuple[State, Round]:
     return open_pilot(unbundle(bundle), key, observed)
 
 
+def _with_rows(holder: Any, points: Array | None, summaries: Array | None) -> Any:
+    """A state or a round with these rows in its archive. Compiled code would copy them."""
+    archive = holder.ledger.archive._replace(points=points, summaries=summaries)
+    return holder._replace(ledger=holder.ledger._replace(archive=archive))
+
+
 @jax.jit
+def _begin(bundle: Bundle, key: Array, state: State) -> Round:
+    return _with_rows(iteration.begin(unbundle(bundle), key, state), None, None)
+
+
 def begin(bundle: Bundle, key: Array, state: State) -> Round:
-    return iteration.begin(unbundle(bundle), key, state)
+    return _with_rows(_begin(bundle, key, state), *state.ledger.archive[:2])
 
 
 @jax.jit(static_argnames="kind")
@@ -34,13 +45,16 @@ def fill(bundle: Bundle, round_: Round, kind: str, most_batches: Array) -> tuple
 
 
 @jax.jit
-def finish(bundle: Bundle, state: State, round_: Round) -> tuple[State, Info]:
+def _finish(bundle: Bundle, state: State, round_: Round) -> tuple[State, Info]:
     return iteration.finish(unbundle(bundle), state, round_)
 
 
-@jax.jit(static_argnames="origin")
-def result(bundle: Bundle, state: State, origin: Provenance) -> Result:
-    return assemble(unbundle(bundle), state, None, origin)
+def finish(bundle: Bundle, state: State, round_: Round) -> tuple[State, Info | None]:
+    """The next state, and the iteration's record if it was completed."""
+    after, info = _finish(bundle, _with_rows(state, None, None), _with_rows(round_, None, None))
+    if int(after.num_iterations) == int(state.num_iterations):
+        return _with_rows(after, *state.ledger.archive[:2]), None
+    return _with_rows(after, *round_.ledger.archive[:2]), info
 
 
 @jax.jit

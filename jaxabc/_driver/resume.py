@@ -49,6 +49,7 @@ def restore(
             )
 
     size = len(stored.weights)
+    shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(stored.particles))
     require(size == settings.num_particles, f"has num_particles={size}")
     require(state.observed.dtype == fresh.observed.dtype, f"is in {state.observed.dtype}")
     require(before.distance == origin.distance, f"has another distance ({before.distance})")
@@ -56,10 +57,7 @@ def restore(
     require(
         state.population.particles.shape == fresh.population.particles.shape
         and state.observed.shape == fresh.observed.shape
-        and jax.tree.leaves(jax.tree.map(np.shape, stored.particles))
-        == jax.tree.leaves(
-            jax.tree.map(np.shape, compiled.result(bundle, fresh, origin).particles)
-        ),
+        and shapes == settings.space.layout.shapes,
         "is of another model, with other parameters or summaries",
     )
     spread = np.std(np.asarray(state.population.summaries), axis=0)

@@ -1,13 +1,11 @@
 """One run of `sample`: the loop of `Algorithm.run`, with the host in charge."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxabc._driver import compiled
 from jaxabc._driver.resume import restore
@@ -57,12 +55,11 @@ class Run:
             before, history = self._progress
             round_ = self._route.fill(compiled.begin(self._bundle, self._key, before))
             state, info = compiled.finish(self._bundle, before, round_)
-            is_complete = int(state.num_iterations) > len(history)
-            self._progress = state, [*history, info] if is_complete else history
-            if is_complete:
+            self._progress = state, [*history, info] if info else history
+            if info:
                 self._watch.finished(len(history) + 1, info)
             # Resuming would repeat an iteration that was given up, and count it twice.
-            is_repeatable = is_complete or int(state.stop_reason) == StopReason.MAX_SIMULATIONS
+            is_repeatable = bool(info) or int(state.stop_reason) == StopReason.MAX_SIMULATIONS
             is_repeatable |= state.num_simulations == before.num_simulations
             if checkpoint and self.has_population and is_repeatable and self._watch.is_leader:
                 self.result().save(checkpoint)
@@ -77,14 +74,25 @@ class Run:
 
     def result(self) -> Result:
         state, rows = self._progress
-        # Stacked by NumPy: JAX would compile anew for each number of iterations.
+        # Put together by NumPy: JAX would compile anew for each number of iterations.
         history = jax.tree.map(lambda *xs: np.stack([np.asarray(x) for x in xs]), *rows)
-        result = compiled.result(self._bundle, self._placed(state), self._origin)
-        return dataclasses.replace(result, history=jax.device_put(history))
+        layout = self._settings.distance.layout
+        flat = np.asarray(state.population.summaries), np.asarray(state.observed)
+        history, summaries, observed = jax.device_put(
+            (history, *(layout.unravel(x, cast=False) for x in flat))
+        )
+        last = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), rows[-1])
+        return Result(
+            last.particles,
+            last.weights,
+            summaries,
+            observed,
+            last.ess,
+            history,
+            state,
+            self._origin,
+        )
 
     def _placed(self, tree: Any) -> Any:
         """On every device from the start, or each piece would be compiled twice."""
-        if not self._settings.devices:
-            return tree
-        everywhere = NamedSharding(batching.mesh_of(self._settings.devices), PartitionSpec())
-        return jax.device_put(tree, everywhere)
+        return batching.replicated(tree, self._settings.devices)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxabc._algorithm import provenance
 from jaxabc._driver.resume import Resume, stored_result
 from jaxabc._driver.run import Run
-from jaxabc._driver.watch import OutOfTime, Watch
+from jaxabc._driver.watch import OutOfTime, Progress, Watch
 from jaxabc._engine.settings import Options, Settings, settle
 from jaxabc._engine.stopping import StopReason
 from jaxabc._model.model import (
@@ -44,7 +44,7 @@ def sample(
     model: Model,
     observed: Any,
     *,
-    progress: bool | None = None,
+    progress: Progress = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: Resume = None,
@@ -71,7 +71,8 @@ def sample(
         repeats: simulations of each draw, over which the kernel is averaged.
         keep_simulations: how many of the latest simulations the result keeps for `refine`.
         mesh: a `jax.sharding.Mesh` over which to spread the simulations and the weights.
-        progress: whether to show a progress bar. By default, in terminals and notebooks.
+        progress: whether to show a progress bar. By default, in terminals and notebooks. Or a
+            function, which is called with each iteration's row of the history.
         max_seconds: a limit on the time of this call, compilation included.
         checkpoint: a file to which the result is written after every iteration.
         resume: a result or a file to go on from, or True for the checkpoint if it exists.

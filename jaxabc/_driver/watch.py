@@ -4,6 +4,7 @@ import math
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +15,15 @@ from jaxabc._engine.fill import Round
 from jaxabc._engine.state import Info
 
 
+Progress = bool | Callable[[Info], Any] | None
+
+
 class OutOfTime(Exception):
     pass
 
 
 class Watch:
-    def __init__(self, max_seconds: float | None, progress: bool | None, devices: tuple[Any, ...]):
+    def __init__(self, max_seconds: float | None, progress: Progress, devices: tuple[Any, ...]):
         if max_seconds is not None and not max_seconds > 0:
             raise ValueError(f"max_seconds is {max_seconds}. Give a positive number.")
         self._deadline = time.monotonic() + (max_seconds or math.inf)
@@ -29,7 +33,8 @@ class Watch:
             progress = "ipykernel" in sys.modules or (
                 sys.stderr is not None and sys.stderr.isatty()
             )
-        self._bar = _progress_bar() if progress and self.is_leader else None
+        self._report = progress if callable(progress) else None
+        self._bar = _progress_bar() if progress and not self._report and self.is_leader else None
         # The latest round, so that one cut short is still charged for.
         self.round: Round | None = None
 
@@ -49,6 +54,8 @@ class Watch:
 
     def finished(self, iteration: int, info: Info) -> None:
         self.round = None
+        if self._report is not None:
+            self._report(info)
         if self._bar is not None:
             self._bar.n = self._bar.total = len(info.weights)
             self._bar.set_description_str(

@@ -180,8 +180,6 @@ def absorb(
     settings: Settings, round_: Round, keys: Array, points: Array, summaries: Array, count: Array
 ) -> Round:
     ledger = record(settings, round_.ledger, keys, points, summaries, count)
-    # A batch that could not be filled was padded with an old point, and must give no particles.
-    count = jnp.where(round_.stop_reason == 0, count, 0)
     return accept(settings, round_, points, summaries, count)._replace(ledger=ledger)
 
 
@@ -194,11 +192,17 @@ def fill(settings: Settings, round_: Round, kind: str, most_batches: Array | Non
 
     def batch(carry: tuple[Round, Array]) -> tuple[Round, Array]:
         round_, done = carry
-        count = jnp.where(is_open(settings, round_), jnp.int32(settings.batch_size), 0)
         round_, keys, points = propose(settings, round_, kind)
-        summaries = simulate_summaries(
-            settings.model, settings.space, settings.devices, keys, points
+        wanted = is_open(settings, round_)
+        # The branch also keeps the compiler from copying the simulator into each use of its output.
+        summaries = jax.lax.cond(
+            batching.for_any_member(wanted),
+            partial(simulate_summaries, settings.model, settings.space, settings.devices),
+            lambda *_: jnp.zeros((settings.batch_size, len(round_.observed))),
+            keys,
+            points,
         )
+        count = jnp.int32(settings.batch_size) * wanted
         round_ = absorb(settings, round_, keys, points, jax.lax.stop_gradient(summaries), count)
         return round_, done + 1
 

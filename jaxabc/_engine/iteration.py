@@ -25,10 +25,6 @@ def _nans(*shape: int) -> Array:
     return jnp.full(shape, jnp.nan, float)
 
 
-def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def start(settings: Settings, key: Array, observed: Array) -> tuple[State, Round]:
     """The state before any simulation, and the pilot: a round that accepts nothing."""
     size, d, k = settings.num_particles, settings.space.size, len(observed)
@@ -55,7 +51,9 @@ def _proposal(
     with linalg.exact_matmul():
         proposal = settings.sampler.propose(population, observed, delta)
     try:
-        return jax.tree.map(lambda x: jax.lax.stop_gradient(jnp.array(x, jnp.result_type(x))), proposal)
+        return jax.tree.map(
+            lambda x: jax.lax.stop_gradient(jnp.array(x, jnp.result_type(x))), proposal
+        )
     except TypeError as error:
         raise TypeError("A proposal must be a pytree of arrays, such as a NamedTuple.") from error
 
@@ -175,7 +173,9 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
 
     def weigh() -> tuple[Array, Array]:
         with linalg.exact_matmul():
-            log_q = batching.over_devices(round_.proposal.log_prob, settings.devices, points)
+            log_q = batching.over_devices(
+                lambda q, x: q.log_prob(x), settings.devices, round_.proposal, points
+            )
             edges = near_edge(round_.proposal, points)
         if log_q.shape != (size,):
             raise ValueError(f"proposal.log_prob must map (n, d) to (n,), not to {log_q.shape}.")
@@ -208,9 +208,7 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
             edges.mean(0, dtype=float), jnp.sum(jnp.exp(log_weights)[:, None] * edges, axis=0)
         ).max(),
     )
-    population = Population(
-        points, log_weights, summaries, distances, state.num_iterations + 1
-    )
+    population = Population(points, log_weights, summaries, distances, state.num_iterations + 1)
     ledger = round_.ledger._replace(probe=probe)
     advanced = State(population, record, state.observed, round_.metric, ledger, state.stop_reason)
     advanced = advanced._replace(stop_reason=stopping_rule(settings, advanced))
@@ -221,7 +219,7 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
         (is_full, StopReason.INVALID_PROPOSAL), (on_plateau, StopReason.PLATEAU), (True, reason)
     )
     is_valid = is_full & jnp.isfinite(log_weights.max()) & ~jnp.isnan(log_weights).any()
-    state = _choose(is_valid, advanced, abandon(state, round_, reason))
+    state = jax.lax.cond(is_valid, lambda: advanced, lambda: abandon(state, round_, reason))
     return state, describe(settings, state)
 
 

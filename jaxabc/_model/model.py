@@ -1,5 +1,6 @@
 """`Model`: a prior, a simulator and a summary, as one pytree."""
 
+import random
 from collections.abc import Callable
 from typing import Any
 
@@ -132,8 +133,19 @@ def summarise(model: Model, data: PyTree) -> PyTree:
 @jax.jit
 def _layouts(model: Model, key: Array) -> tuple[Layout, Layout]:
     layout = space(model, unconstrained=False).layout
+    before = _host_random_state()
     data = simulate(model, key, layout.unravel(jnp.zeros(layout.size)))
+    if _host_random_state() != before:
+        raise TypeError(
+            "The simulator draws from numpy.random or random. Compiled, it would use the same "
+            "noise in every simulation. Draw with jax.random and its key."
+        )
     return Layout.of(data), Layout.of(summarise(model, data))
+
+
+def _host_random_state() -> Any:
+    state = np.random.get_state(legacy=False)["state"]
+    return jax.tree.map(lambda x: np.asarray(x).tobytes(), state), random.getstate()
 
 
 def layouts(model: Model) -> tuple[Layout, Layout]:

@@ -30,7 +30,10 @@ def simulate_summaries(
 ) -> Array:
     """Flat summaries, a row for each point."""
 
-    def one(key: Array, point: Array) -> Array:
-        return ravel(summarise(model, simulate(model, key, space.parameters(point))))
+    def share(model: Model, keys: Array, points: Array) -> Array:
+        def one(key: Array, point: Array) -> Array:
+            return ravel(summarise(model, simulate(model, key, space.parameters(point))))
 
-    return batching.over_devices(lambda *share: map_draws(one, *share), devices, keys, points)
+        return map_draws(one, keys, points)
+
+    return batching.over_devices(share, devices, model, keys, points)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._model.factors import Factor, as_factor, is_distribution
+from jaxabc._model.prior_checks import check_draws
 from jaxabc._numerics import random
 from jaxabc._numerics.bundle import Static
 from jaxabc._numerics.layout import Layout, PyTree, ravel
@@ -52,22 +53,34 @@ class _Chart(NamedTuple):
 class Space:
     def __init__(self, prior: Any, unconstrained: bool):
         self._prior = prior
-        self._charts: list[_Chart] = []
         # Third-party priors are slow to trace, so it is done once and not at every use.
         self._evaluate = jax.jit(self._parameters_and_log_prob)
+        charts: list[_Chart] = []
+        firsts: list[Array] = []
 
         def chart(factor: Factor) -> PyTree:
-            value = jax.tree.map(jnp.asarray, factor.sample(_any_key()))
+            value = jax.tree.map(jnp.array, factor.sample(_any_key()))
             free = factor.transform.inverse(value) if factor.transform else value
             # A simplex has no density in its original coordinates, so it is always transformed.
-            degenerate = Layout.of(free).size < Layout.of(value).size
-            wanted = unconstrained and factor.transform is not None and not factor.flat
-            layout = Layout.of(free if wanted or degenerate else value)
-            size = Layout.of(value).size
-            self._charts.append(_Chart(layout, wanted or degenerate, factor.discrete, size))
+            degenerate = Layout.of(free).size < (size := Layout.of(value).size)
+            transformed = degenerate or bool(unconstrained and factor.transform and not factor.flat)
+            layout = Layout.of(free if transformed else value)
+            charts.append(_Chart(layout, transformed, factor.discrete, size))
+            firsts.extend(jax.tree.leaves(value)[:1])
             return value
 
-        self.layout: Layout = jax.eval_shape(lambda: Layout.of(_walk(prior, chart)))
+        def survey() -> Layout:
+            theta = _walk(prior, chart)
+            # Charts follow the order of the leaves, which is not that in which a joint draws them.
+            drawn = {id(leaf): turn for turn, leaf in enumerate(firsts)}
+            turns = [drawn[id(leaf)] for leaf in jax.tree.leaves(theta) if id(leaf) in drawn]
+            self._charts = [charts[turn] for turn in turns]
+            self._places = np.argsort(turns).tolist()
+            return Layout.of(theta)
+
+        self._charts: list[_Chart]
+        self._places: list[int]  # Of each factor among the charts, in the order of drawing.
+        self.layout: Layout = jax.eval_shape(survey)
         self.size = sum(chart.layout.size for chart in self._charts)
         if not self.size:
             raise ValueError("The prior has no parameters. Give it at least one distribution.")
@@ -111,25 +124,27 @@ class Space:
         return jnp.where(jnp.isfinite(log_prob) & jnp.isfinite(z).all(), log_prob, -jnp.inf)
 
     def _sample_without_jitter(self, keys: Any) -> Array:
-        charts, pieces = iter(self._charts), []
+        places, pieces = iter(self._places), {}
 
         def draw(factor: Factor) -> PyTree:
             value = jax.tree.map(jnp.asarray, factor.sample(next(keys)))
-            transform = factor.transform if next(charts).transformed else None
-            pieces.append(ravel(transform.inverse(value) if transform else value))
+            transform = (
+                factor.transform if self._charts[place := next(places)].transformed else None
+            )
+            pieces[place] = ravel(transform.inverse(value) if transform else value)
             return value
 
         _walk(self._prior, draw)
-        return jnp.concatenate(pieces)
+        return jnp.concatenate([pieces[place] for place in sorted(pieces)])
 
     def _parameters_and_log_prob(self, z: Array) -> tuple[PyTree, Array]:
         z = self.rounded(z)
         ends = list(itertools.accumulate(chart.layout.size for chart in self._charts))
-        pieces = zip(self._charts, jnp.split(z, ends[:-1]), strict=True)
+        places, pieces = iter(self._places), jnp.split(z, ends[:-1])
         terms = []
 
         def read(factor: Factor) -> PyTree:
-            chart, piece = next(pieces)
+            chart, piece = self._charts[place := next(places)], pieces[place]
             value = chart.layout.unravel(piece)
             if any(dtype.kind != "f" for dtype in chart.layout.dtypes):
                 # A cast turns 2 into True, and -1 into some unsigned integer.
@@ -161,48 +176,11 @@ class Space:
             # Every large float is a whole number.
             small = np.median(np.abs(z), axis=0) < 0.1 / np.finfo(z.dtype).eps
             self.discrete |= unknown & small & (z == np.round(z)).all(axis=0)
-            _check_draws(z, unknown, self.discrete, jax.jit(jax.vmap(self.log_prob)))
+            check_draws(z, unknown, self.discrete, jax.jit(jax.vmap(self.log_prob)))
 
 
 def _any_key() -> Array:
     return jax.random.key(0, impl="threefry2x32")
-
-
-def _check_draws(z: np.ndarray, unknown: Any, discrete: Any, log_prob: Callable[..., Any]) -> None:
-    densities = np.asarray(log_prob(z))
-    inside = np.isfinite(densities)
-    if not inside.any():
-        raise ValueError(
-            f"The prior's log_prob is not finite at any of {len(z)} of its own draws. "
-            "Make sample and log_prob describe the same distribution."
-        )
-    for column in np.flatnonzero(unknown & ~discrete):
-        repeats = np.unique(z[:, column], return_counts=True)[1]
-        if repeats.max() > 0.05 * len(z):
-            raise ValueError(
-                f"Entry {column} of the prior keeps drawing one value that is not an integer, so "
-                "it has no density. Use an integer index into a table of values, and give "
-                "constants to the simulator through Model(args=...)."
-            )
-    varying = z[:, unknown & (np.ptp(z, axis=0) > 0)].astype(np.float64)
-    if 1 < varying.shape[1] < len(z) // 2 and np.isfinite(varying).all():
-        if np.linalg.eigvalsh(np.corrcoef(varying.T))[0] < 1e-10:
-            raise ValueError(
-                "Some of the prior's parameters are a linear function of the others, so it has no "
-                "density. Drop one and compute it in the simulator, or use a Dirichlet or a "
-                "Categorical distribution."
-            )
-    # Each row moves one entry of a valid draw far beyond all the draws.
-    columns = np.resize(np.flatnonzero(unknown), len(z))
-    signs = np.where(np.arange(len(z)) < len(z) // 2, 1, -1)
-    far = np.tile(z[inside][np.argmin(densities[inside])], (len(z), 1))
-    far[np.arange(len(z)), columns] += signs * 1e3 * np.ptp(z, axis=0)[columns]
-    moved = np.ptp(z, axis=0)[columns] > 0
-    if (moved & (np.asarray(log_prob(far)) >= densities[inside].min())).any():
-        raise ValueError(
-            "The prior's log_prob does not fall off far from its draws. Make it return -inf "
-            "outside the support, for instance with jnp.where(inside, density, -jnp.inf)."
-        )
 
 
 @functools.lru_cache(maxsize=128)

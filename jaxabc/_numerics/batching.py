@@ -9,7 +9,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 
 def in_blocks(function: Callable[[Array], Array], x: Array, block: int) -> Array:
@@ -32,27 +32,40 @@ def _pad(x: Array, multiple: int) -> Array:
     return x if size == len(x) else x[jnp.minimum(jnp.arange(size), len(x) - 1)]
 
 
-def mesh_of(devices: Sequence[Any]) -> Mesh:
+def _mesh_of(devices: Sequence[Any]) -> Mesh:
     return Mesh(np.array(devices), ("draws",), axis_types=(AxisType.Auto,))
 
 
-def over_devices(function: Callable[..., Array], devices: Sequence[Any], *arrays: Array) -> Array:
-    """`function(*arrays)` for a function of rows, each device taking a share of them."""
-    if not devices:
-        return function(*arrays)
+def _same(tree: Any) -> Any:
+    return tree
 
-    def gathered(*shares: Array) -> Array:
-        return jax.lax.all_gather(function(*shares), "draws", tiled=True)
+
+def replicated(tree: Any, devices: Sequence[Any]) -> Any:
+    """A copy on every device, those of other hosts included."""
+    if not devices:
+        return tree
+    return jax.jit(_same, out_shardings=NamedSharding(_mesh_of(devices), PartitionSpec()))(tree)
+
+
+def over_devices(
+    function: Callable[..., Array], devices: Sequence[Any], shared: Any, *arrays: Array
+) -> Array:
+    """`function(shared, *arrays)` for a function of rows, each device taking a share of them."""
+    if not devices:
+        return function(shared, *arrays)
+
+    def gathered(shared: Any, shares: list[Array]) -> Array:
+        return jax.lax.all_gather(function(shared, *shares), "draws", tiled=True)
 
     # With shard_map every device runs its own loops, and waits for the others only at the end.
     mapped = jax.shard_map(
         gathered,
-        mesh=mesh_of(devices),
-        in_specs=PartitionSpec("draws"),
+        mesh=_mesh_of(devices),
+        in_specs=(PartitionSpec(), PartitionSpec("draws")),
         out_specs=PartitionSpec(),
         check_vma=False,
     )
-    return mapped(*(_pad(x, len(devices)) for x in arrays))[: len(arrays[0])]
+    return mapped(shared, [_pad(x, len(devices)) for x in arrays])[: len(arrays[0])]
 
 
 def working_bytes(jaxpr: Any) -> int:

@@ -16,7 +16,7 @@ def cholesky(matrix: Array) -> Array:
     """The Cholesky factor, after the least inflation of the diagonal that makes one exist."""
     eps = jnp.finfo(matrix.dtype).eps
     diagonal = jnp.diag(jnp.diag(matrix) + eps)
-    jitters = jnp.array([4 * eps, 1e3 * eps, 1e-2], matrix.dtype)
+    jitters = jnp.array([4 * eps, 1e3 * eps, 1e-2])
     factors = jnp.linalg.cholesky(matrix + jitters[:, None, None] * diagonal)
     return factors[jnp.argmax(jnp.isfinite(factors).all(axis=(1, 2)))]
 
@@ -36,8 +36,7 @@ def log_determinant(factor: Array) -> Array:
 
 def regression(x: Array, y: Array, weights: Array, ridge: Array | float = 0.0) -> Array:
     """The slopes B of the weighted least-squares fit y ≈ a + x B."""
-    x = x - weighted.mean(x, weights)
-    y = y - weighted.mean(y, weights)
+    x, y = x - weights @ x, y - weights @ y
     # The constant keeps rounding noise in a constant or duplicated column from getting a slope.
     penalty = ridge + 4 * jnp.finfo(x.dtype).eps
     gram = weighted.second_moment(x, weights) + penalty * jnp.eye(x.shape[1])

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxabc._numerics.streams import random_words, seed_from
+
 # Odd, so that adding multiples of them never repeats a word.
 _STEPS = np.array([0x9E3779B9, 0xBB67AE85, 0x3C6EF373, 0xA54FF53B], np.uint32)
 
@@ -37,11 +39,6 @@ def _key_words(kind: str) -> int:
     return jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind))).shape[0]
 
 
-def _words(key: Array, size: int) -> Array:
-    words = jax.random.key_data(key)
-    return words if len(words) == size else jnp.resize(words, size)
-
-
 def fold(key: Array, number: ArrayLike, kind: str = "threefry2x32") -> Array:
     """A key for each number, by default of the kind that every sampler of TFP takes.
 
@@ -50,7 +47,8 @@ def fold(key: Array, number: ArrayLike, kind: str = "threefry2x32") -> Array:
     """
     size = _key_words(kind)
     steps = np.resize(_STEPS, size)
-    x = _words(key, size)
+    x = jax.random.key_data(key)
+    x = x if len(x) == size else jnp.resize(x, size)
     x += (jnp.asarray(number).astype(jnp.uint32)[..., None] + 1) * steps
     for shift, multiplier in ((16, 0x7FEB352D), (15, 0x846CA68B)):
         x = (x ^ (x >> shift)) * np.uint32(multiplier)
@@ -61,28 +59,16 @@ def split(key: Array, n: int = 2, kind: str = "threefry2x32") -> Array:
     return fold(key, jnp.arange(n), kind)
 
 
-def _philox(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Two random words per entry, by Philox 2x32-10 (Salmon et al. 2011).
-
-    It is several times faster than threefry on a CPU. JAX's version takes only 32 bits of key;
-    here the other 32 fill the spare half of the counter.
-    """
-    round_key, right = _words(key, 2)
-    left = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    multiplier = np.uint32(0xD256D193)
-    for _ in range(10):
-        left, right = jax.lax.mulhi(multiplier, left) ^ round_key ^ right, multiplier * left
-        round_key += _STEPS[0]
-    return left, right
-
-
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform draws, strictly inside (0, 1)."""
     info = jnp.finfo(jnp.result_type(float))
-    bits, more = _philox(key, shape)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    bits, more = random_words(seed_from(key), 0, counter)
     if info.bits == 64:
         bits = bits.astype(jnp.uint64) << 32 | more
-    return ((bits >> (info.bits - info.nmant)).astype(f"int{info.bits}").astype(float) + 0.5) * 2.0**-info.nmant
+    return (
+        (bits >> (info.bits - info.nmant)).astype(f"int{info.bits}").astype(float) + 0.5
+    ) * 2.0**-info.nmant
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:

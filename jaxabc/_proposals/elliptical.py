@@ -54,10 +54,10 @@ class StudentT:
 
 
 def defence(x: Array, weights: Array) -> StudentT:
-    """A t distribution as wide as a weighted sample, whose tails keep importance weights bounded."""
+    """A t distribution as wide as a standardised sample, whose tails keep importance weights bounded."""
     # Tempering keeps it wide even when a few points hold all the weight.
     weights = jnp.sqrt(weights) / jnp.sqrt(weights).sum()
-    return StudentT(Gaussian.of(weighted.mean(x, weights), weighted.covariance(x, weights)), df=4)
+    return StudentT(Gaussian.of(weights @ x, weighted.covariance(x, weights)), df=4)
 
 
 def t_log_density(squared_radius: Array, df: float, d: int = 1) -> Array:

@@ -67,7 +67,9 @@ class LocalKernels:
         choice, noise, along = random.split(key, 3)
         centres = self.centres[random.categorical(choice, self.log_weights, n)]
         # The rank-one term is one more normal per block, along the line to the mean.
-        steps = random.correlated_normal(along, jnp.eye(len(self.blocks))[block_index(self.blocks)], n)
+        steps = random.correlated_normal(
+            along, jnp.eye(len(self.blocks))[block_index(self.blocks)], n
+        )
         spread = random.correlated_normal(noise, self.factor, n)
         return centres + spread + steps * (self.mean - centres)
 

@@ -60,7 +60,9 @@ class Likelihood(NamedTuple):
         return jnp.where(self.region.depth(points) <= 1, log_density, -jnp.inf)
 
 
-def learn_likelihood(key: Array, particles: Array, archive: Archive, observed: Array, steps: int) -> Likelihood:
+def learn_likelihood(
+    key: Array, particles: Array, archive: Archive, observed: Array, steps: int
+) -> Likelihood:
     shuffle, noise, training = random.split(key, 3)
     region = Region.around(particles)
     index = jnp.arange(len(archive.points))
@@ -89,7 +91,9 @@ def learn_likelihood(key: Array, particles: Array, archive: Archive, observed: A
     examples = Examples(x.T, (residuals @ whitener).T, exists)
     fitted, held_out = network.train(training, examples, count, steps)
     unusual = jnp.nanmin(held_out)
-    return Likelihood(region, intercept / scale @ whitener, slopes / scale @ whitener, fitted, unusual)
+    return Likelihood(
+        region, intercept / scale @ whitener, slopes / scale @ whitener, fitted, unusual
+    )
 
 
 def _robust_scale(x: Array, y: Array, usable: Array) -> Array:

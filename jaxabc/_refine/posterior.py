@@ -94,7 +94,9 @@ def _by_likelihood(key: Array, state: State, space: Space, steps: int) -> Poster
     population, archive = state.population, state.ledger.archive
     with linalg.exact_matmul():
         rounded = archive._replace(points=space.rounded(archive.points))
-        likelihood = learn_likelihood(learning, population.particles, rounded, state.observed, steps)
+        likelihood = learn_likelihood(
+            learning, population.particles, rounded, state.observed, steps
+        )
         target = partial(_log_posterior, space, likelihood)
         pool = importance.adapt(adapting, target, population.particles, population.log_weights)
     return Posterior(pool, likelihood, space)

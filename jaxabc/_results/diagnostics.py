@@ -1,17 +1,46 @@
 """Telling a collapsed population from a sound one."""
 
+import math
 from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 
 class ABCWarning(UserWarning):
     """A result that should not be taken at face value."""
 
 
+@np.errstate(all="ignore")
+def pareto_k(weights: Any) -> Any:
+    """The shape of a generalised Pareto fit to the largest weights along the last axis.
+
+    The estimator is Zhang and Stephens's (2009), with the tail length and the weak prior of
+    Vehtari et al. (2024). Weights too even to have a tail give -inf.
+    """
+    xp: Any = jnp if isinstance(weights, jax.core.Tracer) else np  # NumPy has nothing to compile.
+    size = math.ceil(min(weights.shape[-1] / 5, 3 * math.sqrt(weights.shape[-1])))
+    largest = xp.sort(xp.asarray(weights, float))[..., -size - 1 :]
+    excess = (largest[..., 1:] - largest[..., :1]) / largest[..., -1:]
+    quartile = xp.maximum(excess[..., max(int(size / 4 + 0.5) - 1, 0), None], 1e-20)
+
+    points = 30 + int(math.sqrt(size))
+    grid = 1 - xp.sqrt(points / (xp.arange(1, points + 1) - 0.5))
+    rates = 1 / excess[..., -1:] + grid / (3 * quartile)
+    shapes = xp.log1p(-rates[..., None] * excess[..., None, :]).mean(-1)
+    log_likelihood = xp.nan_to_num(size * (xp.log(-rates / shapes) - shapes - 1), nan=-xp.inf)
+    likelihood = xp.exp(log_likelihood - log_likelihood.max(-1, keepdims=True))
+    rate = (rates * likelihood).sum(-1) / likelihood.sum(-1)
+    k = xp.log1p(-rate[..., None] * excess).mean(-1)
+    return xp.where(excess[..., -1] < 1e-4, -xp.inf, (size * k + 5) / (size + 10))[()]
+
+
 def diagnose(size: int, ess: Any, pareto_k: Any, edge_share: Any) -> str | None:
     if not ess > 0:
         return "No population was completed; see stop_reason."
     # A heavy tail alone is common, and harmless while many particles still share the weight.
-    if ess < 0.1 * size or (pareto_k > 0.7 and ess < 0.3 * size):
+    if ess < 0.1 * size or (pareto_k > 0.7 and ess < 0.5 * size):
         return (
             f"The weights have collapsed (ESS {ess:,.0f} of {size:,}, Pareto k {pareto_k:.2f}), so "
             'the posterior is probably too narrow. Use sampler="auto", or give the sampler a '

@@ -18,7 +18,7 @@ from jaxabc._model.space import Space
 from jaxabc._numerics import counts, random, weighted
 from jaxabc._numerics.layout import Layout, PyTree, ravel
 from jaxabc._results import exports, storage, tables
-from jaxabc._results.diagnostics import diagnose
+from jaxabc._results.diagnostics import diagnose, pareto_k
 
 
 class Provenance(NamedTuple):
@@ -43,7 +43,6 @@ class Result:
         summaries: the summaries that each particle simulated.
         observed: the observed summaries.
         ess: the effective sample size.
-        pareto_k: the tail index of the weights. Above 0.7, a few particles can dominate.
         history: a row per iteration. From `run`, rows past `num_iterations` are padding.
     """
 
@@ -52,10 +51,14 @@ class Result:
     summaries: PyTree
     observed: PyTree
     ess: Array
-    pareto_k: Array
     history: Info
     _state: State
     _provenance: Provenance = dataclasses.field(metadata={"static": True})
+
+    @property
+    def pareto_k(self) -> Any:
+        """The tail index of the weights. Above 0.7, a few particles can dominate."""
+        return pareto_k(self.weights)
 
     @property
     def distances(self) -> Array:

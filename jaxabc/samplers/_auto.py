@@ -83,8 +83,11 @@ def _next_posterior(
     """
     particles, distances = population.particles, population.distances
     size, d = particles.shape
-    share = jnp.clip(E("Q", 8) * free_parameters(d) / weighted.ess(population.weights), 0.2, 1)
-    cutoff = jnp.sort(distances)[(share * (size - 1)).astype(int)]
+    ordered, log_weights = jax.lax.sort((distances, population.log_weights), num_keys=1)
+    totals, squares = jax.lax.cumlogsumexp(jnp.stack([log_weights, 2 * log_weights]), axis=1)
+    ess = jnp.exp(2 * totals - squares)  # Of the nearest one, the nearest two, and so on.
+    needed = jnp.minimum(max(8 * free_parameters(d), size / 8), 0.9 * ess.max())
+    cutoff = ordered[jnp.argmax(ess >= needed)]
     weights = jax.nn.softmax(population.log_weights, where=distances <= jnp.fmax(threshold, cutoff))
     excess = jnp.where(distances > threshold, 1 - threshold / distances, 0)[:, None]
     moved = particles + excess * ((observed - population.summaries) @ summary_slopes(population))
@@ -164,8 +167,3 @@ def _tune(
     r = shares @ tunable + fixed
     cost = 2 * jnp.log(weights @ (1 / r)) + jnp.log(weights @ r) + jnp.log(shares @ inside)
     return cost, mixture._replace(log_weights=jnp.log(shares))
-
-
-def E(n, d):
-    import os
-    return float(os.environ.get(n, d))

@@ -43,7 +43,11 @@ class Rule(abc.ABC):
         standard, observed, location, scale = standardise(population, observed)
         proposal = self._rule(standard, observed, threshold)
         if self.defensive:
-            proposal = Blend(proposal, defence(standard.particles, standard.weights), jnp.asarray(self.defensive, float))
+            proposal = Blend(
+                proposal,
+                defence(standard.particles, standard.weights),
+                jnp.asarray(self.defensive, float),
+            )
         return Rescaled(proposal, location, scale)
 
     @abc.abstractmethod

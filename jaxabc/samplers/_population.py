@@ -17,7 +17,7 @@ class Population(NamedTuple):
     summaries: Array  # (N, summaries)
     distances: Array  # (N,)
     iteration: Array  # How many iterations are complete.
-    log_prior: Any = None  # For samplers: a function from (n, parameters) to (n,).
+    log_prior: Any = None  # Lent to samplers: a function from (n, parameters) to (n,).
 
     @property
     def weights(self) -> Array:
@@ -38,7 +38,7 @@ def standardise(population: Population, observed: Array) -> tuple[Population, Ar
     return standard, (observed - location[d:]) / scale[d:], location[:d], scale[:d]
 
 
-def survivor_weights(population: Population, threshold: Array) -> Array:
+def _survivor_weights(population: Population, threshold: Array) -> Array:
     """The γ of equation (2): weights of the particles that also pass the next threshold.
 
     Where too few do to give a covariance, the nearest ones stand in for them.
@@ -69,10 +69,18 @@ def given_observed(population: Population, observed: Array) -> Array:
     return population.particles + (observed - population.summaries) @ summary_slopes(population)
 
 
-def is_determined(conditional_covariance: Array) -> Array:
-    """Whether the summaries fix some direction of the standardised parameters.
+def survivor_moments(population: Population, threshold: Array) -> tuple[Array, Array]:
+    """The m0 and C0 that give every optimal covariance: around c it is C0 + (m0 - c)(m0 - c)'."""
+    gamma = _survivor_weights(population, threshold)
+    mean = gamma @ population.particles
+    return mean, weighted.second_moment(population.particles - mean, gamma)
 
-    They do for a deterministic simulator. The conditional covariance then describes a point,
-    while the posterior at a positive threshold is as wide as the survivors.
+
+def guidance_fails(mean: Array, covariance: Array, survivors: tuple[Array, Array]) -> Array:
+    """Whether the conditional Gaussian of standardised parameters is no use as a proposal.
+
+    For a deterministic simulator it is a point, while the posterior is as wide as the survivors.
+    And where the regression extrapolates, it can lie so far from them that nothing is accepted.
     """
-    return jnp.min(jnp.diag(linalg.cholesky(conditional_covariance))) < 1e-3
+    is_a_point = jnp.min(jnp.diag(linalg.cholesky(covariance))) < 1e-3
+    return is_a_point | jnp.any((mean - survivors[0]) ** 2 > 5**2 * jnp.diag(survivors[1]))

@@ -17,8 +17,8 @@ from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import (
     Population,
     given_observed,
-    is_determined,
-    survivor_weights,
+    guidance_fails,
+    survivor_moments,
 )
 
 
@@ -43,12 +43,12 @@ class _Guided(Rule):
 
     def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
         guided = given_observed(population, observed)
-        mean = weighted.mean(guided, population.weights)  # Equation (4).
+        mean = population.weights @ guided  # Equation (4).
         conditional = weighted.covariance(guided, population.weights)  # Equation (5).
-        optimal = weighted.second_moment(  # Equation (7).
-            population.particles - mean, survivor_weights(population, threshold)
-        )
-        use_optimal = self._uses_optimal(population.iteration) | is_determined(conditional)
+        m0, c0 = survivor_moments(population, threshold)
+        optimal = c0 + jnp.outer(m0 - mean, m0 - mean)  # Equation (7).
+        use_optimal = self._uses_optimal(population.iteration)
+        use_optimal |= guidance_fails(mean, conditional, (m0, c0))
         return self._proposal(mean, jnp.where(use_optimal, optimal, conditional), population)
 
     @abc.abstractmethod

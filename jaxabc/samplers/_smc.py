@@ -15,22 +15,16 @@ from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import (
     Population,
     given_observed,
-    is_determined,
-    survivor_weights,
+    guidance_fails,
+    survivor_moments,
 )
-
-
-def _survivor_moments(population: Population, threshold: Array) -> tuple[Array, Array]:
-    gamma = survivor_weights(population, threshold)
-    mean = weighted.mean(population.particles, gamma)
-    return mean, weighted.second_moment(population.particles - mean, gamma)
 
 
 def _optimal_kernels(
     population: Population, threshold: Array, centres: Array, blocks: Blocks
 ) -> Proposal:
     """Around each centre c, the covariance Σ_l γ_l (θ_l - c)(θ_l - c)' of each block."""
-    mean, covariance = _survivor_moments(population, threshold)
+    mean, covariance = survivor_moments(population, threshold)
     factor = linalg.cholesky(within_blocks(covariance, blocks))
     return LocalKernels(population.log_weights, centres, mean, factor, blocks)
 
@@ -77,9 +71,7 @@ class _Conditional(Rule):
     def _for_parameters(self, names: list[str]) -> Self:
         def indices(entry: int | str) -> list[int]:
             found = [
-                index
-                for index, name in enumerate(names)
-                if entry == index or is_named(name, entry)
+                index for index, name in enumerate(names) if entry == index or is_named(name, entry)
             ]
             if not found:
                 raise ValueError(
@@ -98,19 +90,22 @@ class _Conditional(Rule):
         blocks = tuple(tuple(map(int, block)) for block in self.blocks)
         return blocks + tuple((k,) for k in range(d) if not any(k in block for block in blocks))
 
-    def _conditionals(self, population: Population, observed: Array) -> tuple[Array, Array, Array]:
+    def _conditionals(
+        self, population: Population, observed: Array, threshold: Array
+    ) -> tuple[Array, Array, Array]:
         """Equations (9) and (10) for every block and particle, from one precision matrix.
 
-        Returns the means, the covariance (zero between blocks), and whether that is degenerate.
+        Returns the means, the covariance (zero between blocks), and whether the guidance fails, in
+        which case the means are the particles themselves.
         """
         guided = given_observed(population, observed)
-        mean = weighted.mean(guided, population.weights)
+        mean = population.weights @ guided
         joint = weighted.covariance(guided, population.weights)
         precision = linalg.inverse(joint)
         covariance = linalg.inverse(within_blocks(precision, self._partition(len(mean))))
         centres = population.particles - (population.particles - mean) @ precision @ covariance
-        degenerate = is_determined(joint)
-        return jnp.where(degenerate, population.particles, centres), covariance, degenerate
+        fails = guidance_fails(mean, joint, survivor_moments(population, threshold))
+        return jnp.where(fails, population.particles, centres), covariance, fails
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -123,8 +118,8 @@ class FullCond(_Conditional):
     """
 
     def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
-        centres, covariance, degenerate = self._conditionals(population, observed)
-        covariance = jnp.where(degenerate, _survivor_moments(population, threshold)[1], covariance)
+        centres, covariance, fails = self._conditionals(population, observed, threshold)
+        covariance = jnp.where(fails, survivor_moments(population, threshold)[1], covariance)
         return SharedKernels(population.log_weights, centres, linalg.cholesky(covariance))
 
 
@@ -133,5 +128,5 @@ class FullCondOpt(_Conditional):
     """The means and options of `FullCond`, with the optimal local covariance of each block."""
 
     def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
-        centres = self._conditionals(population, observed)[0]
+        centres = self._conditionals(population, observed, threshold)[0]
         return _optimal_kernels(population, threshold, centres, self._partition(centres.shape[1]))

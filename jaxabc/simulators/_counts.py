@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxabc.simulators._streams import Words, random_words, seed_from, to_uniform
+from jaxabc._numerics.streams import Words, random_words, seed_from, to_uniform
 
 # The first pass of the search covers 3.2 standard deviations at the largest mean that it is
 # given. Rejection, which takes over there, is valid from a mean of 10.

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxabc.simulators._pool import pooled_while_loop
-from jaxabc.simulators._streams import run_events, seed_from, to_uniform
+from jaxabc._numerics.streams import run_events, seed_from, to_uniform
 
 _CHUNK = 32  # events between two looks at the clock and the cap
 _LANES = 64

@@ -20,7 +20,7 @@ from jaxabc._distances import Euclidean
 from jaxabc._model import Model
 from jaxabc._thresholds import Percentile
 from jaxabc.simulators._pool import pooled_while_loop
-from jaxabc.simulators._streams import run_events, seed_from
+from jaxabc._numerics.streams import run_events, seed_from
 from jaxabc.tasks._task import Task, read_array, simulated_task, uniform_prior
 
 _TRUTH = {"motility": 0.36, "proliferation": 0.001}

@@ -16,7 +16,7 @@ from jax.scipy.stats import norm
 from jaxabc._distances import Euclidean
 from jaxabc._model import Model, Prior
 from jaxabc._thresholds import Percentile
-from jaxabc.simulators._streams import (
+from jaxabc._numerics.streams import (
     normal_quantile,
     random_words,
     seed_from,

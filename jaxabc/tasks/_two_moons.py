@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxabc._distances import Euclidean
 from jaxabc._model import Model
-from jaxabc.simulators._streams import Words, random_words, seed_from, to_normal, to_uniform
+from jaxabc._numerics.streams import Words, random_words, seed_from, to_normal, to_uniform
 from jaxabc.tasks._task import Task, read_array, uniform_prior
 
 _PRIOR = uniform_prior(np.full(2, -1.0), np.full(2, 1.0))

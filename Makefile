@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks
+
+demo: $(VENV)/.core
+	$(BIN)/jaxabc run two_moons
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs every notebook. With SAVE=--inplace it also keeps their new output.
+notebooks: $(VENV)/.test
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute $(SAVE) notebooks/*.ipynb
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.test: $(VENV)/.core
+	$(BIN)/pip install -q -e ".[test]"
+	touch $@

@@ -1,0 +1,39 @@
+import os
+from importlib.metadata import version
+
+# Most of the suite's time is compilation, which these flags halve. Four devices are for the mesh.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_force_host_platform_device_count=4"
+)
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["MPLBACKEND"] = "Agg"
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=30, phases=[hypothesis.Phase.generate]
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """The names of the functions that are compiled while the test runs."""
+    names = []
+
+    def listen(event, duration, fun_name="", **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

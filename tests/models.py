@@ -1,0 +1,76 @@
+"""Small models with known answers. Tests that share a model and options share a compilation."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxabc
+from jaxabc.samplers._names import BY_NAME
+
+SAMPLERS = list(BY_NAME)
+KEY = jax.random.key(0)
+UNSCALED = jaxabc.Euclidean(None)
+
+
+@functools.cache
+def normal_prior(d):
+    return jaxabc.Prior(
+        lambda key: jax.random.normal(key, (d,)),
+        lambda theta: jax.scipy.stats.norm.logpdf(theta).sum(),
+    )
+
+
+def _linear(key, theta, args):
+    clean = args["matrix"] @ theta
+    noisy = clean + args["noise"] * jax.random.normal(key, clean.shape)
+    return jnp.where(theta[0] > args["fails_above"], jnp.nan, noisy)
+
+
+MATRICES = {1: np.array([[1.0]]), 2: np.array([[1.0, 0.5], [-0.3, 0.8]])}
+OBSERVED = {1: np.array([1.2]), 2: np.array([1.0, -0.5])}
+THRESHOLDS = [2.0, 1.0, 0.6, 0.4]
+FIXED = {"thresholds": THRESHOLDS, "distance": UNSCALED}
+
+
+def linear(d=2, noise=1.0, fails_above=np.inf):
+    """θ ~ N(0, I), and s = A θ + N(0, noise² I)."""
+    args = {"matrix": MATRICES[d], "noise": noise, "fails_above": fails_above}
+    return jaxabc.Model(normal_prior(d), _linear, args=args)
+
+
+def linear_truth(d, threshold, noise=1.0, observed=None, scale=1.0):
+    """The ABC posterior's means and sds, and the evidence.
+
+    θ given s is normal in closed form, and s is integrated over the acceptance region on a grid.
+    """
+    matrix, observed = MATRICES[d], OBSERVED[d] if observed is None else observed
+    marginal = matrix @ matrix.T + noise**2 * np.eye(d)
+    gain = matrix.T @ np.linalg.inv(marginal)
+    axis = (np.arange(400) + 0.5) / 200 - 1
+    ball = np.stack(np.meshgrid(*[axis] * d), -1).reshape(-1, d)
+    radii = float(threshold) * np.asarray(scale, float) * np.ones(d)
+    s = observed + radii * ball[np.linalg.norm(ball, axis=1) <= 1]
+    mass = stats.multivariate_normal(cov=marginal).pdf(s) * np.prod(radii / 200)
+    spread = np.atleast_2d(np.cov(s.T, aweights=mass))
+    covariance = np.eye(d) - gain @ matrix + gain @ spread @ gain.T
+    return gain @ np.average(s, 0, mass), np.sqrt(np.diag(covariance)), mass.sum()
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
+
+
+def assert_moments(result, mean, sd, ess=None):
+    """Within 4.5 standard errors. Importance weights inflate that of the sd, hence sd / √ESS."""
+    error = 4.5 * np.asarray(sd) / np.sqrt(ess or float(result.ess))
+    np.testing.assert_array_less(np.abs(flat(result.mean()) - mean), error)
+    np.testing.assert_array_less(np.abs(flat(result.std()) - sd), error)
+
+
+def assert_same(first, second):
+    first, second = jax.tree.leaves(first), jax.tree.leaves(second)
+    for a, b in zip(first, second, strict=True):
+        np.testing.assert_array_equal(a, b)

@@ -1,0 +1,116 @@
+"""Simulators that are not written in JAX."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxabc
+from jaxabc import HostSimulator, StopReason
+from tests.host_simulators import many_draws, one_draw
+from tests.models import (
+    KEY,
+    OBSERVED,
+    UNSCALED,
+    assert_moments,
+    assert_same,
+    linear_truth,
+    normal_prior,
+)
+
+Y = OBSERVED[1]
+OPTIONS = {"sampler": "olcm", "num_particles": 300, "thresholds": [2.0, 1.0, 0.5]}
+
+
+def run(simulator, key=KEY, **options):
+    return jaxabc.sample(key, jaxabc.Model(normal_prior(1), simulator), Y, **OPTIONS | options)
+
+
+@pytest.mark.parametrize("vectorised", [False, True])
+def test_posterior_seeding_and_thrift(vectorised):
+    calls = []
+
+    def simulate(rng, theta):
+        calls.append(len(theta))
+        return many_draws(rng, theta)
+
+    simulator = HostSimulator(simulate, vectorised=vectorised)
+    result = run(simulator)
+    assert_moments(result, *linear_truth(1, 0.5, scale=result.scale)[:2])
+    assert sum(calls) == result.num_simulations < 1.05 * result.history.num_trials.sum()
+    assert_same(run(simulator), result)
+    assert run(simulator, jax.random.key(1)).mean() != result.mean()
+
+
+def test_a_process_pool_gives_the_same_answer():
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        assert_same(run(HostSimulator(one_draw, executor=pool)), run(HostSimulator(one_draw)))
+    forking = ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("fork"))
+    with forking, pytest.raises(ValueError, match="spawn"):
+        HostSimulator(one_draw, executor=forking)
+
+
+def test_a_dask_cluster_gives_the_same_answer():
+    from dask.distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        simulator = HostSimulator(many_draws, vectorised=True, executor=client.get_executor())
+        assert_same(run(simulator), run(HostSimulator(many_draws, vectorised=True)))
+
+
+@pytest.mark.parametrize("exception", [ZeroDivisionError, KeyboardInterrupt])
+def test_an_exception_leaves_the_finished_iterations(exception):
+    calls = []
+
+    def fragile(rng, theta):
+        if len(calls) == 1200:
+            raise exception
+        calls.append(theta)
+        return one_draw(rng, theta)
+
+    if exception is KeyboardInterrupt:
+        with pytest.warns(jaxabc.ABCWarning, match="interrupted"):
+            partial = run(HostSimulator(fragile))
+    else:
+        with pytest.raises(jaxabc.RunError, match="ZeroDivisionError") as caught:
+            run(HostSimulator(fragile))
+        partial = caught.value.result
+        assert partial.stop_reason == StopReason.ERROR
+    assert partial.num_iterations >= 1 and partial.num_simulations == 1200
+    mended = HostSimulator(one_draw)
+    assert_same(run(mended, resume=partial).particles, run(mended).particles)
+
+
+def test_ragged_output_with_a_numpy_summary_args_and_the_default_options():
+    def simulate(rng, theta, args):
+        return list(rng.normal(theta[0], args["sd"], size=1)) * rng.integers(1, 4)
+
+    model = jaxabc.Model(
+        normal_prior(1), HostSimulator(simulate), lambda y: {"y": np.median(y)}, args={"sd": 1}
+    )
+    result = jaxabc.sample(KEY, model, [1.2, 1.2], num_particles=300, max_simulations=4001)
+    assert 3600 < result.num_simulations <= 4001
+    assert_moments(result, *linear_truth(1, result.threshold, scale=result.scale)[:2])
+
+
+def test_predict():
+    simulator = HostSimulator(one_draw)
+    result = run(simulator)
+    data = jaxabc.predict(KEY, jaxabc.Model(normal_prior(1), simulator), result, 2000)
+    assert abs(data.var() / (1 + result.std()[0] ** 2) - 1) < 4.5 * (2 / 2000) ** 0.5
+
+
+def test_bad_host_simulators():
+    with pytest.raises(ValueError, match=r"simulated summaries.*found shape \(2,\)"):
+        run(HostSimulator(lambda rng, theta: np.zeros(2)))
+    with pytest.raises(ValueError, match="leading axis"):
+        run(HostSimulator(lambda rng, theta: np.zeros(1), vectorised=True))
+    with pytest.raises(jaxabc.RunError, match="Every simulation failed"):
+        run(HostSimulator(lambda rng, theta: theta * np.nan))
+    with pytest.raises(TypeError, match=r"Use jaxabc\.sample"):
+        jaxabc.sequential(jaxabc.Model(normal_prior(1), HostSimulator(one_draw)), distance=UNSCALED)

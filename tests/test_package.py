@@ -1,0 +1,59 @@
+"""The code in the README and the docs runs, and imports point one way."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxabc
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"_numerics", "simulators"},
+    {"_model", "_distances", "_thresholds", "_proposals"},
+    {"samplers"},
+    {"_engine"},
+    {"_results"},
+    {"_algorithm", "_refine"},
+    {"_driver"},
+    {"_analysis"},
+    {"plots", "tasks"},
+    {"_cli", "__init__"},
+]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "page"}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    modules = (jaxabc, jaxabc.samplers, jaxabc.plots, jaxabc.simulators, jaxabc.tasks)
+    names = [name for module in modules for name in module.__all__]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_imports_point_towards_the_numerics():
+    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "jaxabc").rglob("*.py"):
+        own = path.relative_to(ROOT / "jaxabc").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxabc"):
+                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert rank[target] <= rank[own], f"{path.name} imports {target}"

@@ -28,7 +28,8 @@ class Plan(NamedTuple):
 
 
 def _percentile(pilot: Array, level: float) -> Array:
-    return jnp.nanpercentile(jnp.where(jnp.isfinite(pilot), pilot, jnp.nan), level)
+    """Of the simulations that did not fail."""
+    return jnp.sort(pilot)[(level / 100 * (jnp.isfinite(pilot).sum() - 1)).astype(int)]
 
 
 @jax.tree_util.register_dataclass

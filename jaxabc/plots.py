@@ -247,7 +247,8 @@ def _histogram(
         edges = np.arange(values.min() - 0.5, values.max() + 1)
     else:
         ess = weights.sum() ** 2 / np.sum(weights**2)
-        edges = np.linspace(*_limits(values, weights), int(np.clip(math.sqrt(ess), 12, 50)))
+        low, high = _limits(values, weights)
+        edges = np.linspace(low, high, int(np.clip(math.sqrt(ess), 12, 50)))
     density = np.histogram(values, edges, weights=weights, density=True)[0]
     ax.stairs(density, edges, fill=True, color=color, alpha=0.3)
     ax.stairs(density, edges, color=color, label=label)

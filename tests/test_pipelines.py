@@ -152,7 +152,9 @@ import sys
 import jax
 jax.config.update("jax_num_cpu_devices", 1)
 address, index, path = sys.argv[1:]
-jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address, cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    address, 2, int(index), coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
 import jaxabc
 from tests.models import FIXED, KEY, OBSERVED, linear
 mesh = jax.make_mesh((2,), ("hosts",))

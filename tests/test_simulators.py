@@ -12,10 +12,10 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from jaxabc._numerics.streams import normal_quantile, random_words, seed_from, to_uniform
 from jaxabc.simulators import binomial, gillespie, poisson
 from jaxabc.simulators._counts import _log_mass, search_from_mode
 from jaxabc.simulators._pool import _run_in_lanes
-from jaxabc._numerics.streams import normal_quantile, random_words, seed_from, to_uniform
 
 KEY = jax.random.key(0)
 DRAWS = 200_000

@@ -62,7 +62,9 @@ def calibrate(
             point = flat.sample(random.fold(key, attempt))
             return jnp.isinf(flat.log_prob(point)) & (attempt < 100_000)
 
-        return flat.sample(random.fold(key, jax.lax.while_loop(is_outside, lambda i: i + 1, 0)))
+        return flat.sample(
+            random.fold(key, jax.lax.while_loop(is_outside, lambda i: i + 1, jnp.int32(0)))
+        )
 
     def one(key: Array) -> Calibration:
         truth, data, running, refining, drawing, ties = random.split(key, 6, kind)

@@ -1,9 +1,12 @@
 """The engine in pieces, each compiled apart, so that the host has a say between them."""
 
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxabc._algorithm import open_pilot, unbundle
@@ -14,6 +17,9 @@ from jaxabc._engine.state import Info, State
 from jaxabc._model.simulation import simulate_summaries
 from jaxabc._numerics.bundle import Bundle
 from jaxabc._numerics.layout import PyTree
+
+# What `compile_together` has lately seen. A miss only costs it a millisecond.
+_compiled: deque[Any] = deque(maxlen=16)
 
 
 @jax.jit
@@ -55,6 +61,21 @@ def finish(bundle: Bundle, state: State, round_: Round) -> tuple[State, Info | N
     if int(after.num_iterations) == int(state.num_iterations):
         return _with_rows(after, *state.ledger.archive[:2]), None
     return _with_rows(after, *round_.ledger.archive[:2]), info
+
+
+def compile_together(bundle: Bundle, key: Array, state: State, round_: Round, kind: str) -> None:
+    """Compiles the three pieces of an iteration side by side, which shortens a first call."""
+    signature = jax.tree.structure((bundle, round_)), key.dtype, state.observed.dtype
+    if signature in _compiled:
+        return
+    bare = _with_rows(state, None, None), _with_rows(round_, None, None)
+    pieces: list[Any] = [(_begin, key, state), (fill, round_, kind, np.int32(1)), (_finish, *bare)]
+    # Tracing stays on this thread, whose JAX settings it must see.
+    with ThreadPoolExecutor(len(pieces)) as pool:
+        jobs = [pool.submit(piece.lower(bundle, *rest).compile) for piece, *rest in pieces]
+    for job in jobs:
+        job.result()
+    _compiled.append(signature)
 
 
 @jax.jit

@@ -24,11 +24,11 @@ _OVERSHOOT = 0.04
 class CompiledRoute:
     def __init__(self, bundle: Bundle, kind: str, watch: Watch):
         self._bundle, self._kind, self._watch = bundle, kind, watch
-        self._batches_at_a_time = 1
+        self._batch_size, self._batches_at_a_time = bundle.tree.batch_size, 1
         self.unrecorded = 0
 
     def fill(self, round_: Round, most_simulations: float = np.inf) -> Round:
-        most = most_simulations / self._bundle.tree.batch_size
+        most = most_simulations / self._batch_size
         done = int(round_.batches)
         while done < most:
             self._watch.check_time()

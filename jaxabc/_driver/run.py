@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -48,6 +49,9 @@ class Run:
 
     def advance(self, checkpoint: Path | None) -> None:
         """Iterates until a stopping rule holds."""
+        if isinstance(self._route, CompiledRoute):
+            kind = self._origin.key_kind
+            compiled.compile_together(self._bundle, self._key, self.state, self._pilot, kind)
         if not self.has_population and self._settings.pilot:
             pilot = self._route.fill(self._pilot, self._settings.pilot)
             self._progress = iteration.after_pilot(self.state, pilot), []
@@ -69,8 +73,10 @@ class Run:
         state, history = self._progress
         spent = (self._watch.round or state).ledger
         total = max(counts.value(spent.simulations), state.num_simulations) + self._route.unrecorded
-        ledger = state.ledger._replace(simulations=counts.of(total), failures=spent.failures)
-        self._progress = state._replace(ledger=ledger, stop_reason=np.int32(reason)), history
+        ledger = state.ledger._replace(
+            simulations=jnp.asarray(counts.of(total)), failures=spent.failures
+        )
+        self._progress = state._replace(ledger=ledger, stop_reason=jnp.int32(reason)), history
 
     def result(self) -> Result:
         state, rows = self._progress

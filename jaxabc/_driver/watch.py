@@ -14,7 +14,6 @@ from jax.experimental import multihost_utils
 from jaxabc._engine.fill import Round
 from jaxabc._engine.state import Info
 
-
 Progress = bool | Callable[[Info], Any] | None
 
 

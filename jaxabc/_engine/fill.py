@@ -31,7 +31,7 @@ class Accepted(NamedTuple):
 class Round(NamedTuple):
     """An iteration under way."""
 
-    key: Array
+    key_data: Array  # Raw, because typed keys are slow to pass in and out of compiled code.
     proposal: Proposal
     from_prior: Array
     threshold: Array
@@ -50,7 +50,8 @@ class Round(NamedTuple):
 
 
 def _batch_key(round_: Round, purpose: int) -> Array:
-    return random.fold(random.fold(round_.key, round_.batches), purpose)
+    key = jax.random.wrap_key_data(round_.key_data, impl="threefry2x32")
+    return random.fold(random.fold(key, round_.batches), purpose)
 
 
 def obstacle(settings: Settings, round_: Round) -> Array:
@@ -103,7 +104,7 @@ def propose(settings: Settings, round_: Round, kind: str) -> tuple[Round, Array,
         draws = jax.lax.cond(round_.from_prior, from_prior, from_proposal, random.fold(key, turns))
         draws = jax.lax.stop_gradient(draws)
         inside = jnp.isfinite(jax.vmap(space.log_prob)(draws))
-        rank = found + jnp.cumsum(inside, dtype=jnp.int32)
+        rank = found + batching.running_sum(inside)
         points = points.at[jnp.where(inside, rank - 1, size)].set(draws, mode="drop")
         return points, rank[-1], turns + 1
 
@@ -142,7 +143,7 @@ def accept(
 
     simulated = jnp.arange(len(passes)) < count // settings.repeats
     passes &= simulated
-    rank = round_.filled + jnp.cumsum(passes, dtype=jnp.int32)
+    rank = round_.filled + batching.running_sum(passes)
     is_trial = simulated & (rank - passes < round_.wanted)
     slots = jnp.where(passes & is_trial, rank - 1, settings.capacity)
     return round_._replace(

@@ -69,7 +69,7 @@ def _open(
 ) -> Round:
     rows, d = settings.capacity, settings.space.size
     return Round(
-        key=key,
+        key_data=jax.random.key_data(key),
         proposal=proposal,
         from_prior=state.num_iterations == 0,
         threshold=threshold,
@@ -162,7 +162,8 @@ def _nearest(round_: Round, size: int) -> tuple[Accepted, Array, Array]:
     distances = jnp.nan_to_num(round_.accepted.distances, nan=jnp.inf)
     threshold = jnp.where(round_.filled > size, jnp.sort(distances)[size - 1], round_.threshold)
     passes = distances <= threshold
-    rows = jnp.flatnonzero(passes, size=size)
+    slots = jnp.where(passes, batching.running_sum(passes) - 1, size)
+    rows = jnp.zeros(size, int).at[slots].set(jnp.arange(len(slots)), mode="drop")
     return jax.tree.map(lambda x: x[rows], round_.accepted), threshold, passes.sum()
 
 

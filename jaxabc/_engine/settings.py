@@ -94,7 +94,8 @@ def settle(model: Model, summaries: Layout, options: Options) -> Settings:
         raise TypeError("mesh must be a jax.sharding.Mesh, and the simulator written in JAX.")
 
     batch_size = _whole(options, "batch_size") or _batch_size(size, budget, on_host)
-    batch_size = batching.padded_size(batch_size, repeats)
+    # Counts within a batch are float32, which is exact up to here.
+    batch_size = batching.padded_size(min(batch_size, 2**23), repeats)
     automatic = isinstance(schedule, Automatic)
     # Costly simulations get a pilot that the first population is sure to use up.
     default_pilot = max(size, 10 if on_host else min(1000, (budget or 4000) // 4))

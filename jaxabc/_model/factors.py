@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -128,7 +127,7 @@ def _tfp_or_distrax(distribution: Any) -> Factor:
 
     if library(distribution) == "distrax":
         name = _DISTRAX_BIJECTORS.get(family)
-        bijector = name and getattr(tfp.bijectors(), name)()
+        bijector = getattr(tfp.bijectors(), name)() if name else None
     else:
         try:
             bijector = distribution.experimental_default_event_space_bijector()

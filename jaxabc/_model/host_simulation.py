@@ -17,7 +17,7 @@ def host_data(model: Model, seeds: np.ndarray, thetas: PyTree) -> Iterator[Any]:
     simulator = model.simulator
     rows = np.arange(len(seeds))
     # The split does not depend on the executor, so neither does the answer.
-    pieces = (
+    pieces: Any = (
         np.array_split(rows, min(simulator.num_calls, len(rows))) if simulator.vectorised else rows
     )
     generators = [np.random.default_rng(seeds[np.ravel(piece)[0]]) for piece in pieces]

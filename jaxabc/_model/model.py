@@ -46,6 +46,7 @@ class Model:
         if summary is not None and not callable(summary):
             raise TypeError("summary must be a function data -> summaries, or None.")
         self._prior = Static(prior)
+        self._host: _Unseen | None
         space(self, unconstrained=False)  # A bad prior is reported here, where it was given.
         if isinstance(simulator, HostSimulator):
             # Compiled code never calls these, so it need not be compiled again when they change.
@@ -131,10 +132,10 @@ def summarise(model: Model, data: PyTree) -> PyTree:
 
 
 @jax.jit
-def _layouts(model: Model, key: Array) -> tuple[Layout, Layout]:
+def _layouts(model: Model) -> tuple[Layout, Layout]:
     layout = space(model, unconstrained=False).layout
     before = _host_random_state()
-    data = simulate(model, key, layout.unravel(jnp.zeros(layout.size)))
+    data = simulate(model, jax.random.key(0), layout.unravel(jnp.zeros(layout.size)))
     if _host_random_state() != before:
         raise TypeError(
             "The simulator draws from numpy.random or random. Compiled, it would use the same "
@@ -151,7 +152,7 @@ def _host_random_state() -> Any:
 def layouts(model: Model) -> tuple[Layout, Layout]:
     """The layouts of simulated data and of their summaries, found without simulating."""
     try:
-        data, summaries = _layouts.eval_shape(model, jax.ShapeDtypeStruct((), _key_dtype()))
+        data, summaries = _layouts.eval_shape(model)
     except Exception as error:
         untraceable = jax.errors.JAXTypeError | jax.errors.JAXIndexError
         if isinstance(error, untraceable) or "racer" in f"{error}{error.__cause__}":
@@ -168,10 +169,6 @@ def layouts(model: Model) -> tuple[Layout, Layout]:
         raise
     check_summaries(summaries)
     return data, summaries
-
-
-def _key_dtype() -> Any:
-    return jax.eval_shape(jax.random.key, 0).dtype
 
 
 def check_summaries(layout: Layout) -> None:

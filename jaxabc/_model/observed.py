@@ -31,9 +31,7 @@ def as_array(value: Any) -> Any:
 
 def conform(observed: Any, layout: Layout, what: str = "observed data") -> PyTree:
     """`observed` with exactly the structure and shapes of `layout`."""
-    template = layout.treedef.unflatten(
-        map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)  # type: ignore[arg-type]
-    )
+    template = layout.treedef.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
 
     def refuse(path: str, found: str, expected: str) -> ValueError:
         return ValueError(
@@ -52,6 +50,7 @@ def conform(observed: Any, layout: Layout, what: str = "observed data") -> PyTre
             if array.shape != expected.shape:
                 raise refuse(path, f"shape {array.shape}", f"shape {expected.shape}")
             return _cast(array, expected.dtype)
+        node: Any
         children, node = jax.tree.flatten_with_path(expected, lambda x: x is not expected)
         entries = [entry for (entry,), _ in children]
         if isinstance(expected, Mapping) or _is_pandas(value) or isinstance(value, Mapping):
@@ -77,7 +76,7 @@ def conform(observed: Any, layout: Layout, what: str = "observed data") -> PyTre
 
 
 def _cast(array: Any, dtype: Any) -> Any:
-    """To the simulator's type, so that the summary treats both alike, unless values would change."""
+    """To the simulator's type, so that the summary treats both alike, if the values allow."""
     if jnp.issubdtype(dtype, jnp.inexact):
         return array.astype(dtype)
     if isinstance(array, jax.core.Tracer):

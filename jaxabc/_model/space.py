@@ -27,7 +27,7 @@ def _walk(prior: Any, visit: Callable[[Factor], PyTree]) -> PyTree:
     if not is_distribution(prior):
         nodes, treedef = jax.tree.flatten(prior, is_leaf=is_distribution)
         if len(nodes) != 1 or nodes[0] is not prior:
-            return treedef.unflatten([_walk(node, visit) for node in nodes])
+            return jax.tree.unflatten(treedef, [_walk(node, visit) for node in nodes])
     if not hasattr(prior, "_model_coroutine"):
         return visit(as_factor(prior))
     # A TFP joint distribution yields each factor once it is sent the values before it.
@@ -51,6 +51,9 @@ class _Chart(NamedTuple):
 
 
 class Space:
+    _charts: list[_Chart]
+    _places: list[int]  # Of each factor among the charts, in the order of drawing.
+
     def __init__(self, prior: Any, unconstrained: bool):
         self._prior = prior
         # Third-party priors are slow to trace, so it is done once and not at every use.
@@ -78,8 +81,6 @@ class Space:
             self._places = np.argsort(turns).tolist()
             return Layout.of(theta)
 
-        self._charts: list[_Chart]
-        self._places: list[int]  # Of each factor among the charts, in the order of drawing.
         self.layout: Layout = jax.eval_shape(survey)
         self.size = sum(chart.layout.size for chart in self._charts)
         if not self.size:

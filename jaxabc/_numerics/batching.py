@@ -22,6 +22,20 @@ def in_blocks(function: Callable[[Array], Array], x: Array, block: int) -> Array
     )
 
 
+def running_sum(x: Array) -> Array:
+    """`jnp.cumsum` as two products with triangular matrices: on a CPU, faster to run and compile.
+
+    Booleans are counted, exactly up to 2^24.
+    """
+    if x.dtype == bool:
+        return running_sum(x.astype(jnp.float32)).astype(jnp.int32)
+    side = math.isqrt(len(x) - 1) + 1
+    square = jnp.pad(x, (0, side**2 - len(x))).reshape(side, side)
+    within = jnp.matmul(square, np.tri(side, dtype=x.dtype).T, precision="highest")
+    before = jnp.matmul(np.tri(side, k=-1, dtype=x.dtype), within[:, -1], precision="highest")
+    return (within + before[:, None]).ravel()[: len(x)]
+
+
 def padded_size(size: int, multiple: int) -> int:
     return math.ceil(size / multiple) * multiple
 

@@ -68,6 +68,7 @@ class Static:
 
     def __init__(self, tree: Any):
         self.tree = tree
+        self._treedef: Any
         leaves, self._treedef = jax.tree.flatten(tree)
         self._leaves = tuple(_identity(leaf, depth=3) for leaf in leaves)
         self._hash = hash(self._leaves)

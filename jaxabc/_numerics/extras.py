@@ -10,5 +10,5 @@ def require(module: str, extra: str) -> Any:
     except ModuleNotFoundError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f'This needs {package}. Run `pip install {package}`, or install jaxabc\'s "{extra}" extra.'
+            f"This needs {package}. Run `pip install {package}`, or install the extra [{extra}]."
         ) from error

@@ -1,5 +1,7 @@
 """Factorisations that survive singular matrices. Inputs are expected to be standardised."""
 
+from contextlib import AbstractContextManager
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,7 +9,7 @@ from jax import Array
 from jaxabc._numerics import weighted
 
 
-def exact_matmul() -> jax.default_matmul_precision:  # type: ignore[valid-type]
+def exact_matmul() -> AbstractContextManager[None]:
     """A context for full-precision matrix products: GPUs and TPUs default to less."""
     return jax.default_matmul_precision("highest")
 

@@ -48,7 +48,7 @@ def fold(key: Array, number: ArrayLike, kind: str = "threefry2x32") -> Array:
     size = _key_words(kind)
     steps = np.resize(_STEPS, size)
     x = jax.random.key_data(key)
-    x = x if len(x) == size else jnp.resize(x, size)
+    x = x if len(x) == size else jnp.resize(x, (size,))
     x += (jnp.asarray(number).astype(jnp.uint32)[..., None] + 1) * steps
     for shift, multiplier in ((16, 0x7FEB352D), (15, 0x846CA68B)):
         x = (x ^ (x >> shift)) * np.uint32(multiplier)

@@ -20,9 +20,7 @@ def mean_deviation(simulations: Simulations, observed: Array) -> Array:
     summaries = jnp.where(usable[:, None], simulations.summaries, 0)
     centre = weighted.mean(summaries, weights)
     deviation = jnp.sum(weights[:, None] * jnp.abs(summaries - centre), axis=0)
-    # A constant summary adds the same to every distance, whatever its unit.
-    fallback = jnp.maximum(jnp.abs(centre), jnp.abs(observed))
-    return _unless_rounding(deviation, centre, jnp.where(fallback > 0, fallback, 1))
+    return _unless_rounding(deviation, centre, _size(centre, observed))
 
 
 def median_deviation(simulations: Simulations, observed: Array) -> Array:
@@ -31,9 +29,17 @@ def median_deviation(simulations: Simulations, observed: Array) -> Array:
         return ordered[:, simulations.usable.sum() // 2]
 
     centre = median(simulations.summaries)
-    deviation = median(jnp.abs(simulations.summaries - centre))
+    deviations = jnp.abs(simulations.summaries - centre)
     # A summary that takes one value in most draws has no median deviation.
-    return _unless_rounding(deviation, centre, mean_deviation(simulations, observed))
+    mean = jnp.sum(jnp.where(simulations.usable[:, None], deviations, 0), axis=0)
+    fallback = _unless_rounding(mean / simulations.usable.sum(), centre, _size(centre, observed))
+    return _unless_rounding(median(deviations), centre, fallback)
+
+
+def _size(centre: Array, observed: Array) -> Array:
+    """A unit for a constant summary, which adds the same to every distance."""
+    size = jnp.maximum(jnp.abs(centre), jnp.abs(observed))
+    return jnp.where(size > 0, size, 1)
 
 
 def _unless_rounding(deviation: Array, centre: Array, fallback: Array) -> Array:

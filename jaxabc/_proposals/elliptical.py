@@ -54,7 +54,7 @@ class StudentT:
 
 
 def defence(x: Array, weights: Array) -> StudentT:
-    """A t distribution as wide as a standardised sample, whose tails keep importance weights bounded."""
+    """A t distribution as wide as a standardised sample. Its tails bound importance weights."""
     # Tempering keeps it wide even when a few points hold all the weight.
     weights = jnp.sqrt(weights) / jnp.sqrt(weights).sum()
     return StudentT(Gaussian.of(weights @ x, weighted.covariance(x, weights)), df=4)

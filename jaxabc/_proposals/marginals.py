@@ -109,7 +109,7 @@ def _interpolate(ratio: Callable[[np.ndarray], np.ndarray], largest: float) -> M
 
     def evaluate(x: Array) -> Array:
         t = (2 / (1 + jnp.minimum(x, largest) / 4) - 1 - low) / (1 - low)
-        coefficients = series.trim(max(jnp.finfo(x.dtype).eps, 1e-11)).coef.tolist()
+        coefficients = series.trim(max(float(jnp.finfo(x.dtype).eps), 1e-11)).coef.tolist()
         current, previous = jnp.zeros_like(t), jnp.zeros_like(t)
         for coefficient in reversed(coefficients[1:]):
             current, previous = coefficient + 2 * t * current - previous, current

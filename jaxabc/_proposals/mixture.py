@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc._numerics import linalg, random, weighted
+from jaxabc._numerics.batching import running_sum
 from jaxabc._proposals.base import Blend, Proposal, Rescaled
 from jaxabc._proposals.elliptical import LOG_2PI, defence
 
@@ -84,7 +85,7 @@ def fit_mixture(x: Array, weights: Array, most: int, steps: int = 15) -> Mixture
 
 
 def cover(x: Array, weights: Array, variance_ratio: float, most: int = 8) -> Proposal:
-    """A fitted mixture, widened and with heavy tails: an importance density for points like these."""
+    """An importance density for points like these: a widened mixture, with heavy tails."""
     location, scale = weighted.location_and_scale(x, weights)
     x = (x - location) / scale
     mixture = fit_mixture(x, weights, most).widened(variance_ratio)
@@ -95,7 +96,7 @@ def _seed(x: Array, weights: Array, in_use: Array) -> Array:
     """Memberships from k-means++ seeds. The rows are in random order, so no key is needed."""
 
     def add_seed(nearest: Array, level: Array) -> tuple[Array, Array]:
-        cumulative = jnp.cumsum(weights * nearest)
+        cumulative = running_sum(weights * nearest)
         squared = jnp.sum((x - x[jnp.argmax(cumulative >= level * cumulative[-1])]) ** 2, axis=1)
         return jnp.minimum(nearest, squared), squared
 

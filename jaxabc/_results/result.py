@@ -223,10 +223,10 @@ def space_of_run(model: Model, result: Result) -> Space:
 def load(path: str | os.PathLike[str]) -> Result:
     """Reads what `Result.save` or a checkpoint wrote. It needs none of the model's code."""
     fields, facts = storage.read(path)
-    labels = facts["labels"] and tuple(facts["labels"])
+    facts["labels"] = facts["labels"] and tuple(facts["labels"])
     return Result(
         _state=storage.as_type(State, fields.pop("state")),
-        _provenance=Provenance(**facts | {"labels": labels}),
+        _provenance=Provenance(**facts),
         history=Info(*fields.pop("history")),
         **fields,
     )

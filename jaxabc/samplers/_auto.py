@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._numerics import weighted
+from jaxabc._numerics.batching import running_sum
 from jaxabc._proposals.base import Proposal
 from jaxabc._proposals.elliptical import Gaussian, defence
 from jaxabc._proposals.mixture import Mixture, fit_mixture, free_parameters
@@ -53,7 +54,7 @@ class Auto(Rule):
         # A wide component lets the tuning give more to tails that a few heavy particles reveal.
         covariance = weighted.covariance(population.particles, population.weights)
         wide = Gaussian.of(jnp.zeros(len(covariance)), 2 * covariance)
-        others = [wide, defence(population.particles, population.weights)]
+        others: list[Proposal] = [wide, defence(population.particles, population.weights)]
         log_others = jnp.stack([other.log_prob(points) for other in others])
 
         def candidate(power: Array) -> tuple[Array, Mixture]:
@@ -84,8 +85,9 @@ def _next_posterior(
     particles, distances = population.particles, population.distances
     size, d = particles.shape
     ordered, log_weights = jax.lax.sort((distances, population.log_weights), num_keys=1)
-    totals, squares = jax.lax.cumlogsumexp(jnp.stack([log_weights, 2 * log_weights]), axis=1)
-    ess = jnp.exp(2 * totals - squares)  # Of the nearest one, the nearest two, and so on.
+    # Weights too small to square belong to sets whose ESS is then taken as zero.
+    heights = jnp.exp(log_weights - log_weights.max())
+    ess = running_sum(heights) ** 2 / (running_sum(heights**2) + 1e-30)  # Of the nearest 1, 2, ...
     needed = jnp.minimum(max(8 * free_parameters(d), size / 8), 0.9 * ess.max())
     cutoff = ordered[jnp.argmax(ess >= needed)]
     weights = jax.nn.softmax(population.log_weights, where=distances <= jnp.fmax(threshold, cutoff))
@@ -121,7 +123,7 @@ class _LocalPrior(NamedTuple):
         return cls(axes, jnp.sum(axes * first[:, :, None], axis=1), jnp.clip(curvatures, 0, 1))
 
     def tempering(self, power: Array) -> tuple[Array, Array]:
-        """The means and precisions, along the axes, of component ** power × prior ** (1 - power)."""
+        """Means and precisions, along the axes, of component ** power × prior ** (1 - power)."""
         precisions = power + (1 - power) * self.curvatures
         return jnp.clip((1 - power) * self.slopes / precisions, -2, 2), precisions
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxabc.simulators._pool import pooled_while_loop
 from jaxabc._numerics.streams import run_events, seed_from, to_uniform
+from jaxabc.simulators._pool import pooled_while_loop
 
 _CHUNK = 32  # events between two looks at the clock and the cap
 _LANES = 64

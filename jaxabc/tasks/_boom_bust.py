@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxabc._distances import Euclidean
 from jaxabc._model import Model
-from jaxabc.simulators._counts import search_from_mode
 from jaxabc._numerics.streams import random_words, seed_from, to_uniform
+from jaxabc.simulators._counts import search_from_mode
 from jaxabc.tasks._task import Task, read_array, simulated_task, uniform_prior
 
 _PRIOR = uniform_prior(

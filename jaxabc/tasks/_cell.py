@@ -18,9 +18,9 @@ from jax import Array, lax
 
 from jaxabc._distances import Euclidean
 from jaxabc._model import Model
+from jaxabc._numerics.streams import run_events, seed_from
 from jaxabc._thresholds import Percentile
 from jaxabc.simulators._pool import pooled_while_loop
-from jaxabc._numerics.streams import run_events, seed_from
 from jaxabc.tasks._task import Task, read_array, simulated_task, uniform_prior
 
 _TRUTH = {"motility": 0.36, "proliferation": 0.001}

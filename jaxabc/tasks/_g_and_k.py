@@ -15,7 +15,6 @@ from jax.scipy.stats import norm
 
 from jaxabc._distances import Euclidean
 from jaxabc._model import Model, Prior
-from jaxabc._thresholds import Percentile
 from jaxabc._numerics.streams import (
     normal_quantile,
     random_words,
@@ -23,6 +22,7 @@ from jaxabc._numerics.streams import (
     to_normal,
     to_uniform,
 )
+from jaxabc._thresholds import Percentile
 from jaxabc.tasks._task import Task, read_array, simulated_task
 
 _UNITS, _SAMPLE_SIZE = 20, 1000

@@ -1,5 +1,7 @@
 """sbijax's simulated-annealing ABC, which takes a budget of simulations and no thresholds."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +12,18 @@ from .. import problem
 from . import Posterior, Runner
 
 
+def sine(x: jax.Array) -> jax.Array:
+    """Taylor's series, as in jaxabc's own task: on a CPU `jnp.sin` is not vectorised."""
+    return x * jnp.polyval(jnp.array([1 / math.factorial(n) for n in range(13, 0, -2)]), -x * x)
+
+
 def simulate(seed: jax.Array, theta: jax.Array) -> jax.Array:
     t1, t2 = theta.T
-    angle_key, radius_key = jax.random.split(seed)
-    angle = jax.random.uniform(angle_key, t1.shape, minval=-jnp.pi / 2, maxval=jnp.pi / 2)
-    radius = 0.1 + 0.01 * jax.random.normal(radius_key, t1.shape)
-    x = radius * jnp.cos(angle) + 0.25 - jnp.abs(t1 + t2) / 2**0.5
-    y = radius * jnp.sin(angle) + (t2 - t1) / 2**0.5
-    return jnp.stack([x, y], axis=-1)
+    first, second = jax.random.uniform(seed, (2, len(t1)), minval=-1 + 1e-7)
+    angle, radius = jnp.pi / 2 * first, 0.1 + 0.01 * 2**0.5 * jax.lax.erf_inv(second)
+    x = radius * sine(jnp.pi / 2 - jnp.abs(angle)) + 0.25 - jnp.abs(t1 + t2) / 2**0.5
+    y = radius * sine(angle) + (t2 - t1) / 2**0.5
+    return jnp.where(jnp.arange(2) == 0, x[:, None], y[:, None])
 
 
 def build() -> Runner:

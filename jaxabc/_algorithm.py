@@ -11,7 +11,7 @@ from jaxabc._engine import iteration
 from jaxabc._engine.fill import Round, fill
 from jaxabc._engine.settings import Options, Settings, settle
 from jaxabc._engine.state import Info, State
-from jaxabc._model.model import Model, check_model, layouts, runs_on_host, summarise
+from jaxabc._model.model import Model, as_model, layouts, runs_on_host, summarise
 from jaxabc._model.observed import conform, labels
 from jaxabc._numerics import memory, random
 from jaxabc._numerics.bundle import Bundle
@@ -50,7 +50,7 @@ def sequential(model: Model, **options: Unpack[Options]) -> Algorithm:
     It raises nothing while it runs, and warns of nothing: see the result's `stop_reason` and
     `warning`.
     """
-    check_model(model)
+    model = as_model(model)
     if runs_on_host(model):
         raise TypeError("A HostSimulator cannot run inside compiled code. Use jaxabc.sample.")
     data, summaries = layouts(model)

@@ -74,9 +74,9 @@ def reads_a_global(key, theta):
 
 
 def test_a_changed_global_is_not_served_from_the_cache(monkeypatch):
+    model = jaxabc.Model(normal_prior(1), reads_a_global)
     for noise in (1.0, 0.1):
         monkeypatch.setitem(globals(), "NOISE", noise)
-        model = jaxabc.Model(normal_prior(1), reads_a_global)
         result = jaxabc.rejection(KEY, model, OBSERVED[1], 0.3, distance=UNSCALED)
         assert_moments(result, *linear_truth(1, 0.3, noise)[:2])
 

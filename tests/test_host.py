@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxabc
@@ -96,6 +97,13 @@ def test_ragged_output_with_a_numpy_summary_args_and_the_default_options():
     result = jaxabc.sample(KEY, model, [1.2, 1.2], num_particles=300, max_simulations=4001)
     assert 3600 < result.num_simulations <= 4001
     assert_moments(result, *linear_truth(1, result.threshold, scale=result.scale)[:2])
+
+
+def test_pandas_output_is_matched_by_name():
+    simulator = HostSimulator(lambda rng, theta: pd.Series({"b": 9.0, "a": theta[0]}))
+    model, observed = jaxabc.Model(normal_prior(1), simulator), pd.Series({"a": 0.5, "b": 9.0})
+    result = jaxabc.rejection(KEY, model, observed, 0.3, num_particles=20, distance=UNSCALED)
+    assert np.abs(result.particles - 0.5).max() <= 0.3
 
 
 def test_predict():

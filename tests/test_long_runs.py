@@ -111,7 +111,6 @@ ENDLESS = HYBRID | {"thresholds": [2, 1, 0.9, 0], "max_simulations": 10**12}
 
 
 def test_max_seconds_stops_in_mid_iteration():
-    jaxabc.sample(KEY, linear(), Y, **ENDLESS | {"max_iterations": 2})
     with pytest.warns(jaxabc.ABCWarning, match="time limit"):
         result = jaxabc.sample(KEY, linear(), Y, max_seconds=2, **ENDLESS)
     assert (result.stop_reason, result.num_iterations) == (StopReason.MAX_SECONDS, 3)

@@ -1,6 +1,5 @@
 """Comparing samplers on one problem, over several seeds."""
 
-import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxabc._driver.clock import Clock
 from jaxabc._driver.sample import sample
 from jaxabc._engine.stopping import StopReason
 from jaxabc._model.model import Model
@@ -50,15 +50,14 @@ def compare(
     options = {"progress": False} | options
 
     def run(sampler: Sampler, seed: int) -> tuple[Result, float]:
-        started = time.perf_counter()
-        with warnings.catch_warnings(), _CompilationClock() as compiling:
+        with warnings.catch_warnings(), Clock() as clock:
             warnings.simplefilter("ignore", ABCWarning)  # They have a column.
             result = sample(
                 jax.random.fold_in(key, seed), model, observed, sampler=sampler, **options
             )
         if result.stop_reason is StopReason.INTERRUPTED:
             raise KeyboardInterrupt
-        return result, time.perf_counter() - started - compiling.seconds
+        return result, clock.seconds
 
     try:
         for label, sampler in resolved.items():
@@ -86,27 +85,3 @@ def _columns(result: Result, seconds: float) -> dict[str, Any]:
         "stop_reason": result.stop_reason.name.lower(),
         "warning": result.warning,
     }
-
-
-class _CompilationClock:
-    """The time that JAX spends tracing and compiling, found without a costly warm-up run."""
-
-    def __enter__(self) -> "_CompilationClock":
-        self._spans: list[tuple[float, float]] = []
-        jax.monitoring.register_event_time_span_listener(self._listen)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        jax.monitoring.unregister_event_time_span_listener(self._listen)
-
-    def _listen(self, event: str, start_time: float, end_time: float, **details: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            self._spans.append((start_time, end_time))
-
-    @property
-    def seconds(self) -> float:
-        total = reached = 0.0
-        for start, end in sorted(self._spans):  # Traces nest, so the spans overlap.
-            total += max(end - max(start, reached), 0)
-            reached = max(reached, end)
-        return total

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._distances import given_scale
-from jaxabc._model.model import Model, layouts, runs_on_host, summarise
+from jaxabc._model.model import Model, as_model, layouts, runs_on_host, summarise
 from jaxabc._model.observed import conform
 from jaxabc._model.simulation import simulate_summaries
 from jaxabc._model.space import Space
@@ -76,7 +76,7 @@ def smooth(
             for each. By default the kernel has the variance of the run's acceptance region.
         num_draws: how many simulations to run.
     """
-    space = space_of_run(model, result)
+    space, model = space_of_run(model, result), as_model(model)
     if runs_on_host(model):
         raise TypeError("smooth needs a simulator written in JAX, and this is a HostSimulator.")
     data, summaries = layouts(model)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._model.host_simulation import host_data
-from jaxabc._model.model import Model, check_model, runs_on_host, simulate, space
+from jaxabc._model.model import Model, as_model, runs_on_host, simulate, space
 from jaxabc._model.observed import as_tree
 from jaxabc._model.simulation import map_draws
 from jaxabc._numerics import random
@@ -18,7 +18,7 @@ from jaxabc._results.result import Result, space_of_run
 
 def predict(key: Array, model: Model, posterior: Result | Posterior, n: int) -> PyTree:
     """`n` data sets from the posterior predictive, stacked along a leading axis."""
-    check_model(model)
+    model = as_model(model)
     key = random.as_key(key)
     drawing, simulating = random.split(key)
     if isinstance(posterior, Posterior):

@@ -17,6 +17,10 @@ from jaxabc._results.result import Provenance, Result, load
 Resume = Result | str | os.PathLike[str] | bool | None
 
 
+def is_written(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
 def stored_result(resume: Resume, checkpoint: Path | None) -> Result | None:
     """The run to go on from. A checkpoint that is not yet written means a fresh start."""
     if resume is None or resume is False:
@@ -31,7 +35,7 @@ def stored_result(resume: Resume, checkpoint: Path | None) -> Result | None:
             )
         resume = checkpoint
     path = Path(resume).expanduser()
-    return None if path == checkpoint and not path.exists() else load(path)
+    return None if path == checkpoint and not is_written(path) else load(path)
 
 
 def restore(

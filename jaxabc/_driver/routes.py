@@ -14,6 +14,7 @@ from jaxabc._engine.settings import Settings
 from jaxabc._model.host_simulation import host_summaries
 from jaxabc._numerics import counts
 from jaxabc._numerics.bundle import Bundle
+from jaxabc._results.result import Provenance
 
 # Compiled code cannot be interrupted, so it is given about this many seconds at a time.
 _STRETCH = 0.1
@@ -22,14 +23,16 @@ _OVERSHOOT = 0.04
 
 
 class CompiledRoute:
-    def __init__(self, bundle: Bundle, kind: str, watch: Watch):
-        self._bundle, self._kind, self._watch = bundle, kind, watch
+    def __init__(self, bundle: Bundle, origin: Provenance, watch: Watch):
+        self._bundle, self._kind, self._watch = bundle, origin.key_kind, watch
         self._batch_size, self._batches_at_a_time = bundle.tree.batch_size, 1
         self.unrecorded = 0
 
     def fill(self, round_: Round, most_simulations: float = np.inf) -> Round:
         most = most_simulations / self._batch_size
         done = int(round_.batches)
+        # A new proposal can make the simulator much slower.
+        self._batches_at_a_time = max(self._batches_at_a_time // 16, 1)
         while done < most:
             self._watch.check_time()
             started = time.perf_counter()
@@ -53,9 +56,10 @@ class CompiledRoute:
 
 
 class HostRoute:
-    def __init__(self, bundle: Bundle, kind: str, watch: Watch):
-        self._bundle, self._kind, self._watch = bundle, kind, watch
+    def __init__(self, bundle: Bundle, origin: Provenance, watch: Watch):
+        self._bundle, self._kind, self._watch = bundle, origin.key_kind, watch
         self._settings: Settings = bundle.tree
+        self._labels = origin.labels
         self.unrecorded = 0  # Simulations that came back from a batch cut short.
 
     def fill(self, round_: Round, most_simulations: float = np.inf) -> Round:
@@ -92,4 +96,5 @@ class HostRoute:
     def _simulate(self, key_data: Any, points: Array, count: int) -> Any:
         thetas = compiled.evaluate(self._bundle, points)[0]
         seeds, thetas = jax.tree.map(lambda x: np.array(x)[:count], (key_data, thetas))
-        return host_summaries(self._settings.model, self._settings.distance.layout, seeds, thetas)
+        model, layout = self._settings.model, self._settings.distance.layout
+        return host_summaries(model, layout, self._labels, seeds, thetas)

@@ -30,7 +30,7 @@ class Run:
         self._settings, self._origin, self._watch = settings, origin, watch
         self._bundle, self._key = self._placed((Bundle.of(settings), key))
         route = HostRoute if runs_on_host(settings.model) else CompiledRoute
-        self._route = route(self._bundle, origin.key_kind, watch)
+        self._route = route(self._bundle, origin, watch)
         state, self._pilot = self._placed(compiled.start(self._bundle, self._key, observed))
         # One attribute for both, so that Ctrl-C cannot come between them.
         self._progress: tuple[State, list[Info]] = state, []

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxabc._algorithm import provenance
-from jaxabc._driver.resume import Resume, stored_result
+from jaxabc._driver.resume import Resume, is_written, stored_result
 from jaxabc._driver.run import Run
 from jaxabc._driver.watch import OutOfTime, Progress, Watch
 from jaxabc._engine.settings import Options, Settings, settle
 from jaxabc._engine.stopping import StopReason
 from jaxabc._model.model import (
     Model,
-    check_model,
+    as_model,
     check_summaries,
     layouts,
     runs_on_host,
@@ -73,7 +73,7 @@ def sample(
         mesh: a `jax.sharding.Mesh` over which to spread the simulations and the weights.
         progress: whether to show a progress bar. By default, in terminals and notebooks. Or a
             function, which is called with each iteration's row of the history.
-        max_seconds: a limit on the time of this call, compilation included.
+        max_seconds: a limit on the time of this call, compilation apart.
         checkpoint: a file to which the result is written after every iteration.
         resume: a result or a file to go on from, or True for the checkpoint if it exists.
 
@@ -83,7 +83,7 @@ def sample(
     Raises:
         RunError: if no population was completed, or the simulator raised an exception.
     """
-    check_model(model)
+    model = as_model(model)
     key = random.as_key(key)
     data, summaries = _read(model, observed)
     settings = settle(model, summaries, options)
@@ -92,16 +92,13 @@ def sample(
     if path is not None:
         _check_checkpoint(path, resume)
 
-    watch = Watch(max_seconds, progress, settings.devices)
-    try:
+    with Watch(max_seconds, progress, settings.devices) as watch:
         origin = provenance(settings, key, observed)
         run = Run(settings, key, data, origin, watch)
         _check_observed(run.state.observed, origin.labels or summaries.names("summary"))
         if stored is not None:
             run.resume(stored)
         _advance(run, path)
-    finally:
-        watch.close()
 
     if not run.has_population:
         reason = StopReason(int(run.state.stop_reason))
@@ -138,7 +135,7 @@ def _read(model: Model, observed: Any) -> tuple[PyTree, Layout]:
 
 def _check_checkpoint(path: Path, resume: Resume) -> None:
     storage.check_writable(path)
-    if path.exists() and resume is None:
+    if is_written(path) and resume is None:
         raise FileExistsError(
             f"The checkpoint {path} exists. Pass resume=True to go on from it, or resume=False to "
             "overwrite it."

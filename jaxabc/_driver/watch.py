@@ -1,16 +1,16 @@
 """Watching a run: its clock, and its progress bar."""
 
-import math
 import sys
-import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxabc._driver.clock import Clock
 from jaxabc._engine.fill import Round
 from jaxabc._engine.state import Info
 
@@ -21,11 +21,12 @@ class OutOfTime(Exception):
     pass
 
 
-class Watch:
+class Watch(ExitStack):
     def __init__(self, max_seconds: float | None, progress: Progress, devices: tuple[Any, ...]):
+        super().__init__()
         if max_seconds is not None and not max_seconds > 0:
             raise ValueError(f"max_seconds is {max_seconds}. Give a positive number.")
-        self._deadline = time.monotonic() + (max_seconds or math.inf)
+        self._max_seconds = max_seconds
         self._is_shared = len({device.process_index for device in devices}) > 1
         self.is_leader = not self._is_shared or jax.process_index() == 0
         if progress is None:
@@ -34,6 +35,9 @@ class Watch:
             )
         self._report = progress if callable(progress) else None
         self._bar = _progress_bar() if progress and not self._report and self.is_leader else None
+        if self._bar is not None:
+            self.callback(self._bar.close)
+        self._clock = self.enter_context(Clock())
         # The latest round, so that one cut short is still charged for.
         self.round: Round | None = None
 
@@ -42,7 +46,7 @@ class Watch:
         return multihost_utils.broadcast_one_to_all(np.asarray(value)) if self._is_shared else value
 
     def check_time(self) -> None:
-        if self._deadline < math.inf and self.agreed(time.monotonic() > self._deadline):
+        if self._max_seconds and self.agreed(self._clock.seconds > self._max_seconds):
             raise OutOfTime
 
     def saw(self, round_: Round) -> None:
@@ -61,10 +65,6 @@ class Watch:
                 f"iteration {iteration}: threshold {info.threshold:.4g}, "
                 f"acceptance rate {info.acceptance_rate:.1%}, ESS {info.ess:,.0f}"
             )
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
 
 def _progress_bar() -> Any:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxabc._model.model import Model, summarise
-from jaxabc._model.observed import conform
+from jaxabc._model.observed import conform, labels
 from jaxabc._numerics.layout import Layout, PyTree
 
 
@@ -46,8 +46,13 @@ def _rows(output: PyTree, count: int) -> list[PyTree]:
 
 
 def host_summaries(
-    model: Model, layout: Layout, seeds: np.ndarray, thetas: PyTree
+    model: Model, layout: Layout, names: tuple[str, ...] | None, seeds: np.ndarray, thetas: PyTree
 ) -> Iterator[np.ndarray]:
+    """Flat summaries. Where `names` label the observed ones, pandas output is matched by them."""
     for data in host_data(model, seeds, thetas):
-        summaries = conform(summarise(model, data), layout, "simulated summaries")
-        yield np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(summaries)])
+        summaries = summarise(model, data)
+        leaves = jax.tree.leaves(conform(summaries, layout, "simulated summaries"))
+        flat, own = np.concatenate([np.ravel(leaf) for leaf in leaves]), labels(summaries)
+        if names and own and own != names and sorted(own) == sorted(names):
+            flat = flat[[own.index(name) for name in names]]
+        yield flat

@@ -106,12 +106,14 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, int | float) or hasattr(leaf, "to_numpy")
 
 
-def check_model(model: Any) -> None:
+def as_model(model: Any) -> Model:
+    """The model as it is now: a global that its simulator reads may have changed."""
     if not isinstance(model, Model):
         raise TypeError(
             f"Expected a jaxabc.Model but got a {type(model).__name__}. "
             "The order of the arguments is (key, model, observed)."
         )
+    return Model.tree_unflatten((model._prior, model._host), [Bundle.of(model._parts.tree)])
 
 
 def runs_on_host(model: Model) -> bool:

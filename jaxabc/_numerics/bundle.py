@@ -1,7 +1,8 @@
 """Passing arbitrary Python objects through `jax.jit`, so that equal ones share a compilation."""
 
+import dis
+import functools
 import types
-from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -23,14 +24,29 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and self.value is other.value
 
 
-def _global_names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType, operation: str) -> frozenset[str]:
+    """The names that the code, or a function inside it, uses in this bytecode operation."""
+    own = {i.argval for i in dis.get_instructions(code) if i.opname == operation}
+    inner = (_names(c, operation) for c in code.co_consts if isinstance(c, types.CodeType))
+    return frozenset(own.union(*inner))
 
 
-def _identity(value: Any, depth: int) -> Hashable:
+def _reads(value: Any) -> list[Any]:
+    """What a callable may read besides its arguments, less counters that it keeps itself."""
+    if isinstance(value, types.FunctionType):
+        names = _names(value.__code__, "LOAD_GLOBAL") - _names(value.__code__, "STORE_GLOBAL")
+        return [value.__globals__.get(name) for name in sorted(names)]
+    if isinstance(value, types.MethodType):
+        return [value.__self__, value.__func__]
+    if isinstance(value, type | types.ModuleType) or not hasattr(value, "__dict__"):
+        return []
+    code = getattr(vars(type(value)).get("__call__"), "__code__", None)
+    written = _names(code, "STORE_ATTR") if code else ()
+    return [x for name, x in vars(value).items() if name not in written]
+
+
+def _identity(value: Any, depth: int) -> Any:
     """What decides whether code compiled for `value` still holds.
 
     Compiling freezes the globals that a function reads and the attributes of an object. They
@@ -41,14 +57,7 @@ def _identity(value: Any, depth: int) -> Hashable:
         if is_plain and value.size <= 10_000:
             return value.shape, value.dtype, np.asarray(value).tobytes()
         return _ByIdentity(value)
-    reads: list[Any] = []
-    if isinstance(value, types.FunctionType):
-        reads = [value.__globals__.get(name) for name in _global_names(value.__code__)]
-    elif isinstance(value, types.MethodType):
-        reads = [value.__self__, value.__func__]
-    elif not isinstance(value, type | types.ModuleType):
-        reads = list(getattr(value, "__dict__", {}).values())
-    frozen = tuple(_identity(x, depth - 1) for x in reads if depth and _is_frozen(x, value))
+    frozen = tuple(_identity(x, depth - 1) for x in _reads(value) if depth and _is_frozen(x, value))
     try:
         hash(value)
     except TypeError:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxabc._engine.state import Info, State
 from jaxabc._engine.stopping import StopReason
-from jaxabc._model.model import Model, check_model, space
+from jaxabc._model.model import Model, as_model, space
 from jaxabc._model.space import Space
 from jaxabc._numerics import counts, random, weighted
 from jaxabc._numerics.layout import Layout, PyTree, ravel
@@ -187,7 +187,7 @@ class Result:
     def _over_runs(self, function: Callable[[PyTree, Array], PyTree]) -> PyTree:
         for _ in range(self.weights.ndim - 1):
             function = jax.vmap(function)
-        return function(self.particles, self.weights)
+        return function(self.particles, jnp.asarray(self.weights))
 
     def _require_single(self, what: str) -> None:
         if self.weights.ndim != 1:
@@ -206,7 +206,7 @@ def _plain(x: Any, convert: Callable[[int], Any]) -> Any:
 
 def space_of_run(model: Model, result: Result) -> Space:
     """The space of the result's flat points, after checking that the two belong together."""
-    check_model(model)
+    model = as_model(model)
     if not isinstance(result, Result):
         raise TypeError(
             f"Expected a Result but got a {type(result).__name__}. "

@@ -38,9 +38,9 @@ def as_sample(particles: Any, weights: Any = None) -> Sample:
     """Flat points and their weights, thinned to a size that exact transport can take."""
     points = np.column_stack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(particles)])
     weights = np.ones(len(points)) if weights is None else np.asarray(weights, float)
-    if len(points) > 2000:
-        rows = np.random.default_rng(0).choice(len(points), 2000, p=weights / weights.sum())
-        points, weights = points[rows], np.ones(2000)
+    if len(points) > 1000:
+        rows = np.random.default_rng(0).choice(len(points), 1000, p=weights / weights.sum())
+        points, weights = points[rows], np.ones(1000)
     return points.astype(float), weights / weights.sum()
 
 

@@ -88,7 +88,7 @@ def progress(result: Result | Mapping[str, Result]) -> Any:
         if field == "ess":
             ax.set_ylim(bottom=0)
         elif all(np.min(line.get_ydata()) > 0 for line in ax.lines):
-            ax.set_yscale("log")
+            _log_scale(ax)
     if len(labelled) > 1:
         _legend(figure, axes[0])
     return figure
@@ -191,6 +191,14 @@ def _legend(figure: Any, ax: Any) -> None:
 def _by_iteration(ax: Any, label: str) -> None:
     ax.set(xlabel="iteration", ylabel=label)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
+
+
+def _log_scale(ax: Any) -> None:
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5) if high < 300 * low else (1,))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("{x:g}" if high < 3 * low else "")
 
 
 def _literal(name: str) -> str:

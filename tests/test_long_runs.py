@@ -186,4 +186,7 @@ def test_a_version_one_file_opens_whole():
     assert result.summary_names == ["total", "first"]
     assert result.history.threshold.tolist() == [3, 2, 1]
     assert result.history.particles["pair"][1].shape == (3, 50, 2)
-    # FIG
+    assert result.history.num_trials.tolist() == [64, 80, 235] and result.num_simulations == 1408
+    found = [result.mean()["count"], result.quantile(0.5)["pair"][0], result.log_evidence]
+    np.testing.assert_allclose(found, [0.7569649, 0.8480551, -1.7019124], rtol=1e-5)
+    assert np.isfinite(result._state.ledger.archive.summaries[:1408]).all()

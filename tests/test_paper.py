@@ -56,8 +56,15 @@ def test_uniform_marginals_do_not_lose_a_moon_in_silence():
     assert collapsed and all("edge of the bounded proposal" in r.warning for r in collapsed)
 
 
-@pytest.mark.parametrize("name", ["blocked", "fullcond"])
+@pytest.mark.parametrize("name", ["blocked", "fullcond", "cop-blocked"])
 def test_a_collapse_on_boom_and_bust_is_reported(name):
     with pytest.warns(jaxabc.ABCWarning, match="collapsed") as caught:
         [result] = runs(jaxabc.tasks.boom_bust(), name, 1)
     assert len(caught) == 1 and "Warning: " in str(result)
+
+
+def test_the_collapse_of_hybrid_on_g_and_k_is_reported():
+    task = jaxabc.tasks.g_and_k()
+    options = task.settings | {"num_particles": 2000, "max_iterations": 8}
+    with pytest.warns(jaxabc.ABCWarning, match="collapsed"):
+        jaxabc.sample(jax.random.key(0), task.model, task.observed, sampler="hybrid", **options)

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxabc._driver.clock import Clock
-from jaxabc._driver.sample import sample
+from jaxabc._driver.sample import RunError, sample
 from jaxabc._engine.stopping import StopReason
 from jaxabc._model.model import Model
 from jaxabc._numerics import random
@@ -33,7 +33,8 @@ def compare(
 
     Its columns are `sampler`, `seed`, `threshold`, `num_iterations`, `num_trials`,
     `num_simulations`, `acceptance_rate`, `ess`, `pareto_k`, `seconds` (without compilation),
-    `stop_reason` and `warning`. After Ctrl-C it holds the runs that were finished.
+    `stop_reason` and `warning`. A run that failed has only those two. After Ctrl-C the
+    table holds the runs that were finished.
 
     Args:
         samplers: names or objects, or a mapping from labels to these.
@@ -62,13 +63,21 @@ def compare(
     try:
         for label, sampler in resolved.items():
             for seed in range(num_seeds):
-                result, seconds = run(sampler, seed)
-                row = {"sampler": label, "seed": seed} | _columns(result, seconds)
-                rows.append(row | dict(measure(result) if measure else {}))
+                row = {"sampler": label, "seed": seed}
+                try:
+                    result, seconds = run(sampler, seed)
+                except RunError as error:  # It must not cost the other runs.
+                    rows.append(row | {"stop_reason": "error", "warning": str(error)})
+                    continue
+                rows.append(
+                    row | _columns(result, seconds) | dict(measure(result) if measure else {})
+                )
     except KeyboardInterrupt:
         if not rows:
             raise
         warnings.warn(f"Interrupted after {len(rows)} runs.", ABCWarning, stacklevel=2)
+    if all("ess" not in row for row in rows):
+        raise RunError(str(rows[0]["warning"]) if rows else "There is no sampler to compare.")
     return pandas.DataFrame(rows)
 
 

@@ -51,7 +51,7 @@ class Watch(ExitStack):
 
     def saw(self, round_: Round) -> None:
         self.round = round_
-        if self._bar is not None:
+        if self._bar is not None and round_.batches:
             self._bar.total = int(round_.wanted)
             self._bar.update(int(round_.filled) - self._bar.n)
 

@@ -14,17 +14,26 @@ def ess(weights: Array) -> Array:
     return 1 / jnp.sum(weights**2)
 
 
+def _average(x: Array, weights: Array) -> Array:
+    return jnp.matmul(weights, x, precision="highest")
+
+
 def mean(x: Array, weights: Array) -> Array:
     # Averaging differences keeps the digits of a narrow sample far from zero.
     anchor = x[jnp.argmax(weights)]
-    return anchor + jnp.sum(weights[:, None] * (x - anchor), axis=0)
+    return anchor + _average(x - anchor, weights)
+
+
+def _variance_in_range(x: Array, weights: Array) -> tuple[Array, Array]:
+    """The variance in units of the largest deviation, where squares are safe; and that unit."""
+    deviations = x - mean(x, weights)
+    largest = jnp.maximum(jnp.max(jnp.abs(deviations), axis=0), jnp.finfo(x.dtype).tiny)
+    return _average((deviations / largest) ** 2, weights), largest
 
 
 def std(x: Array, weights: Array) -> Array:
-    deviations = (x - mean(x, weights)) * jnp.sqrt(weights)[:, None]
-    # Squaring after a rescale neither overflows nor underflows.
-    largest = jnp.maximum(jnp.max(jnp.abs(deviations), axis=0), jnp.finfo(x.dtype).tiny)
-    return largest * jnp.sqrt(jnp.sum((deviations / largest) ** 2, axis=0))
+    variance, unit = _variance_in_range(x, weights)
+    return unit * jnp.sqrt(variance)
 
 
 def second_moment(deviations: Array, weights: Array) -> Array:
@@ -40,10 +49,10 @@ def covariance(x: Array, weights: Array) -> Array:
 def location_and_scale(x: Array, weights: Array) -> tuple[Array, Array]:
     """A mean, and a scale that stays positive for constant columns and degenerate weights."""
     location = mean(x, weights)
-    floor = 1e-3 * std(x, jnp.full_like(weights, 1 / len(x)))
-    floor = jnp.maximum(floor, jnp.finfo(x.dtype).eps * jnp.abs(location))
-    scale = jnp.maximum(std(x, weights), floor)
-    return location, jnp.where(scale > 0, scale, 1)
+    variance, unit = _variance_in_range(x, weights)
+    scale = unit * jnp.sqrt(jnp.maximum(variance, 1e-8))
+    scale = jnp.maximum(scale, jnp.finfo(x.dtype).eps * jnp.abs(location))
+    return location, jnp.where(scale > jnp.finfo(x.dtype).tiny, scale, 1)
 
 
 def quantile(x: Array, weights: Array, q: ArrayLike) -> Array:

@@ -36,11 +36,14 @@ def pareto_k(weights: Any) -> Any:
     return xp.where(excess[..., -1] < 1e-4, -xp.inf, (size * k + 5) / (size + 10))[()]
 
 
-def diagnose(size: int, ess: Any, pareto_k: Any, edge_share: Any) -> str | None:
-    if not ess > 0:
+def diagnose(size: int, ess_history: np.ndarray, pareto_k: Any, edge_share: Any) -> str | None:
+    if not len(ess_history):
         return "No population was completed; see stop_reason."
+    ess = ess_history[-1]
+    # A collapsed population's ESS wavers, so one fair value does not show that it has recovered.
+    is_low = ess < 0.25 * size and ess_history[-3:].min() < 0.1 * size
     # A heavy tail alone is common, and harmless while many particles still share the weight.
-    if ess < 0.1 * size or (pareto_k > 0.7 and ess < 0.5 * size):
+    if is_low or (pareto_k > 0.7 and ess < 0.5 * size):
         return (
             f"The weights have collapsed (ESS {ess:,.0f} of {size:,}, Pareto k {pareto_k:.2f}), so "
             'the posterior is probably too narrow. Use sampler="auto", or give the sampler a '

@@ -111,7 +111,8 @@ class Result:
     def warning(self) -> str | None:
         """Why this posterior should not be trusted, and what to change; None if it looks sound."""
         self._require_single("warning")
-        return diagnose(self.weights.size, self.ess, self.pareto_k, self._state.record.edge_share)
+        ess = np.asarray(self.history.ess)[: self.num_iterations]
+        return diagnose(self.weights.size, ess, self.pareto_k, self._state.record.edge_share)
 
     def mean(self) -> PyTree:
         return self._statistic(weighted.mean)
@@ -169,8 +170,8 @@ class Result:
         ]
         if self.num_failed:
             notes.append(
-                f"{self.failure_rate:.1%} of the simulations failed (NaN or infinite) and were "
-                f"rejected; under the prior, {self.history.failure_rate[0]:.1%}"
+                f"{self.num_failed:,} simulations ({self.failure_rate:.1%}) failed with NaN or "
+                f"infinity; under the prior, {self.history.failure_rate[0]:.1%}"
             )
         notes.append(f"Stopped by {self.stop_reason}")
         if self.warning:

@@ -53,8 +53,18 @@ def corner(
     values, weights = _weighted(posterior, parameters)
     names, size = list(values), len(values)
     side = min(1.5 + 1.6 * size, 18)
-    figure = _pyplot().figure(figsize=(side, side), layout="constrained" if size <= 8 else None)
-    grid = figure.add_gridspec(size, size, **{} if size <= 8 else {"hspace": 0.1, "wspace": 0.1})
+    # With many panels an automatic layout takes very long, and upright labels collide.
+    is_crowded = size > 8
+    figure = _pyplot().figure(figsize=(side, side), layout=None if is_crowded else "constrained")
+    margins = {
+        "left": 0.09,
+        "bottom": 0.09,
+        "right": 0.99,
+        "top": 0.99,
+        "hspace": 0.1,
+        "wspace": 0.1,
+    }
+    grid = figure.add_gridspec(size, size, **margins if is_crowded else {})
     true = {} if truth is None else _true_values(truth)
     limits = {name: _limits(values[name], weights, true.get(name)) for name in names}
     areas = np.minimum(weights * len(weights), 10) * min(12 / size, 5)
@@ -70,9 +80,12 @@ def corner(
         if true:
             ax.axvline(true[x], **_TRUTH)
         ax.set(xlim=limits[x], xlabel=_literal(x) if row == size - 1 else "")
-        ax.locator_params(nbins=4 if size <= 8 else 2)
-        ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
-        ax.tick_params(labelsize="small" if size <= 8 else "x-small")
+        ax.locator_params(nbins=2 if is_crowded else 4)
+        ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0, labelsize="small")
+        if is_crowded:
+            ax.tick_params(axis="x", labelrotation=90)
+            ax.xaxis.label.set(rotation=90)
+            ax.yaxis.label.set(rotation=0, ha="right", va="center")
     return figure
 
 

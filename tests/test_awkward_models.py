@@ -76,11 +76,7 @@ def test_more_summaries_than_particles(name):
     mass = stats.norm.pdf(theta) * stats.ncx2(433, 433 * theta**2 + 1e-9).cdf(21**2)
     assert result.ess > 20
     sd = np.sqrt(np.average(theta**2, weights=mass))
-    if name == "auto":
-        assert_moments(result, 0, sd)
-    # The others aim at the exact posterior, whose sd is 433 ** -0.5, and may fall short of the
-    # wider one at this threshold. An overfitted regression would put them below both.
-    assert 0.8 * 433**-0.5 < result.std()[0] < 1.3 * sd
+    assert_moments(result, 0, sd)
 
 
 @pytest.mark.parametrize("sampler", [jaxabc.samplers.Blocked(), jaxabc.samplers.FullCondOpt()])

@@ -24,6 +24,8 @@ from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import Population, summary_slopes
 
 _POWERS = (1.0, 0.87, 0.75, 0.62, 0.5, 0.4, 0.3, 0.2)
+# How much even weights count in the cost, beside thrift with simulations.
+_EVENNESS = 0.75
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,9 +53,10 @@ class Auto(Rule):
         fitted = fit_mixture(points, truncated, self.max_components)
         prior = _LocalPrior.around(fitted, population.log_prior)
         coordinates = prior.axes.mT @ fitted.whiten_held_out(points, truncated)
-        # A wide component lets the tuning give more to tails that a few heavy particles reveal.
+        # Small components have light tails, which the particles are too few to reveal. So a wide
+        # one starts with half of the draws, and loses them only where it is clearly wasteful.
         covariance = weighted.covariance(population.particles, population.weights)
-        wide = Gaussian.of(jnp.zeros(len(covariance)), 2 * covariance)
+        wide = Gaussian.of(jnp.zeros(len(covariance)), 2.5 * covariance)
         others: list[Proposal] = [wide, defence(population.particles, population.weights)]
         log_others = jnp.stack([other.log_prob(points) for other in others])
 
@@ -63,7 +66,7 @@ class Auto(Rule):
             log_densities = jnp.vstack([fitted.log_peaks[:, None] + terms.sum(1) / 2, log_others])
             means, factors = prior.tempered(fitted, power)
             mixture = Mixture(
-                jnp.append(jnp.log(0.9) + fitted.log_weights, jnp.log(0.1)),
+                jnp.append(fitted.log_weights, 0.0) - jnp.log(2),
                 jnp.vstack([means, wide.mean]),
                 jnp.vstack([factors, wide.factor[None]]),
             )
@@ -151,7 +154,7 @@ def _tune(
 
     `log_ratios` has a row of log density / prior for each component, then for the defensive one.
     With r = proposal / prior, Z the proposal's mass in the support, and means over the posterior,
-    a unit of ESS takes Z E[1/r] simulations and E[1/r] E[r] particles. The cost is their product.
+    a unit of ESS takes Z E[1/r] simulations and E[1/r] E[r] particles. The cost weighs both.
     """
     typical = weights @ log_ratios[-1]
     ratios = jnp.exp(jnp.clip(log_ratios - typical, -30, 30))
@@ -160,12 +163,14 @@ def _tune(
     def step(_: Array, shares: Array) -> Array:
         # Each share grows by the ratio of the cost's falling to its rising derivative, damped.
         r = shares @ tunable + fixed
-        falling = 2 * tunable @ (weights / r / r) / (weights @ (1 / r))
-        rising = tunable @ weights / (weights @ r) + inside / (shares @ inside)
+        falling = (1 + _EVENNESS) * tunable @ (weights / r / r) / (weights @ (1 / r))
+        rising = _EVENNESS * tunable @ weights / (weights @ r) + inside / (shares @ inside)
         shares *= jnp.sqrt(falling / rising)
         return shares / shares.sum()
 
-    shares = jax.lax.fori_loop(0, 4, step, jnp.exp(mixture.log_weights))
+    shares = jax.lax.fori_loop(0, 8, step, jnp.exp(mixture.log_weights))
     r = shares @ tunable + fixed
-    cost = 2 * jnp.log(weights @ (1 / r)) + jnp.log(weights @ r) + jnp.log(shares @ inside)
+    simulations = (shares @ inside) * (weights @ (1 / r))
+    particles = (weights @ r) * (weights @ (1 / r))
+    cost = jnp.log(simulations) + _EVENNESS * jnp.log(particles)
     return cost, mixture._replace(log_weights=jnp.log(shares))

@@ -76,11 +76,16 @@ def survivor_moments(population: Population, threshold: Array) -> tuple[Array, A
     return mean, weighted.second_moment(population.particles - mean, gamma)
 
 
-def guidance_fails(mean: Array, covariance: Array, survivors: tuple[Array, Array]) -> Array:
+def guidance_fails(
+    population: Population, threshold: Array, mean: Array, covariance: Array
+) -> Array:
     """Whether the conditional Gaussian of standardised parameters is no use as a proposal.
 
     For a deterministic simulator it is a point, while the posterior is as wide as the survivors.
-    And where the regression extrapolates, it can lie so far from them that nothing is accepted.
+    With fewer effective particles than summaries it is too narrow, whatever the ridge. And where
+    the regression extrapolates, it can lie so far from them that nothing is accepted.
     """
     is_a_point = jnp.min(jnp.diag(linalg.cholesky(covariance))) < 1e-3
-    return is_a_point | jnp.any((mean - survivors[0]) ** 2 > 5**2 * jnp.diag(survivors[1]))
+    is_overfitted = weighted.ess(population.weights) < population.summaries.shape[1]
+    m0, c0 = survivor_moments(population, threshold)
+    return is_a_point | is_overfitted | jnp.any((mean - m0) ** 2 > 5**2 * jnp.diag(c0))

@@ -104,7 +104,7 @@ class _Conditional(Rule):
         precision = linalg.inverse(joint)
         covariance = linalg.inverse(within_blocks(precision, self._partition(len(mean))))
         centres = population.particles - (population.particles - mean) @ precision @ covariance
-        fails = guidance_fails(mean, joint, survivor_moments(population, threshold))
+        fails = guidance_fails(population, threshold, mean, joint)
         return jnp.where(fails, population.particles, centres), covariance, fails
 
 

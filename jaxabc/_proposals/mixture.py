@@ -1,5 +1,6 @@
 """A mixture of a few Gaussians, and its fit to a weighted sample."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,10 +19,14 @@ class Mixture(NamedTuple):
     factors: Array  # (K, d, d), Cholesky factors
 
     def sample(self, key: Array, n: int) -> Array:
+        return self.sample_from(key, n, lambda z, component: z)
+
+    def sample_from(self, key: Array, n: int, bend: Callable[[Array, Array], Array]) -> Array:
+        """Draws whose standard normal rows first go through `bend(z, component)`."""
         choice, noise = random.split(key)
         component = random.categorical(choice, self.log_weights, n)
-        z = random.correlated_normal(noise, jnp.eye(self.means.shape[1]), n)[:, None]
-        return self.means[component] + jnp.sum(self.factors[component] * z, axis=2)
+        z = bend(random.correlated_normal(noise, jnp.eye(self.means.shape[1]), n), component)
+        return self.means[component] + jnp.sum(self.factors[component] * z[:, None], axis=2)
 
     def log_prob(self, x: Array) -> Array:
         return jax.nn.logsumexp(self.log_terms(self.whiten(x)), axis=0)

@@ -7,6 +7,7 @@ then tempers it towards the prior by the power that a cost estimated from the pa
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,10 +21,14 @@ from jaxabc._numerics.batching import running_sum
 from jaxabc._proposals.base import Proposal
 from jaxabc._proposals.elliptical import Gaussian, defence
 from jaxabc._proposals.mixture import Mixture, fit_mixture, free_parameters
+from jaxabc._proposals.shells import Shells, log_profile
 from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import Population, summary_slopes
 
 _POWERS = (1.0, 0.87, 0.75, 0.62, 0.5, 0.4, 0.3, 0.2)
+# Shells saved nothing on models with 10 parameters, and a quarter of the cost with 21.
+_SHELL_DIMENSION = 12
+_EXPONENTS = (1.0, 0.8, 0.6)
 # How much even weights count in the cost, beside thrift with simulations.
 _EVENNESS = 0.75
 
@@ -38,6 +43,7 @@ class Auto(Rule):
 
     defensive: float = 0.05
     unconstrained: bool = True
+    recycle: bool = True
     max_components: int = 8
 
     def __post_init__(self) -> None:
@@ -60,10 +66,12 @@ class Auto(Rule):
         others: list[Proposal] = [wide, defence(population.particles, population.weights)]
         log_others = jnp.stack([other.log_prob(points) for other in others])
 
-        def candidate(power: Array) -> tuple[Array, Mixture]:
+        def candidate(power: Array, exponent: Array) -> tuple[Array, Proposal]:
             centres, precisions = (x[:, :, None] for x in prior.tempering(power))
-            terms = jnp.log(precisions) - precisions * (coordinates - centres) ** 2
-            log_densities = jnp.vstack([fitted.log_peaks[:, None] + terms.sum(1) / 2, log_others])
+            whitened = jnp.sqrt(precisions) * (coordinates - centres)
+            log_peaks = fitted.log_peaks[:, None] + jnp.log(precisions).sum(1) / 2
+            profiles = log_profile(whitened, exponent) if has_shells else -(whitened**2).sum(1) / 2
+            log_ratios = jnp.vstack([log_peaks + profiles, log_others]) - log_prior
             means, factors = prior.tempered(fitted, power)
             mixture = Mixture(
                 jnp.append(fitted.log_weights, 0.0) - jnp.log(2),
@@ -71,9 +79,13 @@ class Auto(Rule):
                 jnp.vstack([factors, wide.factor[None]]),
             )
             inside = _share_inside(mixture, population.log_prior)
-            return _tune(mixture, log_densities - log_prior, weights, inside, self.defensive)
+            cost, mixture = _tune(mixture, log_ratios, weights, inside, self.defensive)
+            exponents = jnp.append(jnp.full(len(means), exponent), 1)
+            return cost, Shells(mixture, exponents) if has_shells else mixture
 
-        costs, candidates = jax.vmap(candidate)(jnp.array(_POWERS))
+        has_shells = len(covariance) >= _SHELL_DIMENSION
+        choices = itertools.product(_POWERS, _EXPONENTS if has_shells else [1.0])
+        costs, candidates = jax.vmap(candidate)(*jnp.array(list(choices)).T)
         return jax.tree.map(lambda x: x[jnp.argmin(costs)], candidates)
 
 

@@ -64,7 +64,10 @@ def finish(bundle: Bundle, state: State, round_: Round) -> tuple[State, Info | N
 
 
 def compile_together(bundle: Bundle, key: Array, state: State, round_: Round, kind: str) -> None:
-    """Compiles the three pieces of an iteration side by side, which shortens a first call."""
+    """Compiles the three pieces of an iteration side by side, which shortens a first call.
+
+    A run that differs from a recent one only in shapes is skipped, and compiles them in turn.
+    """
     signature = jax.tree.structure((bundle, round_)), key.dtype, state.observed.dtype
     if signature in _compiled:
         return

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxabc._numerics.streams import random_words, seed_from
+from jaxabc._numerics.streams import normal_quantile, random_words, seed_from
 
 # Odd, so that adding multiples of them never repeats a word.
 _STEPS = np.array([0x9E3779B9, 0xBB67AE85, 0x3C6EF373, 0xA54FF53B], np.uint32)
@@ -72,7 +72,7 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
-    return 2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape) - 1)
+    return normal_quantile(uniform(key, shape))
 
 
 def correlated_normal(key: Array, factor: Array, n: int) -> Array:

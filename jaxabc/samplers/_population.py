@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxabc._numerics import linalg, weighted
 
+Moments = tuple[Array, Array]  # A mean and a covariance.
+
 
 class Population(NamedTuple):
     """What a sampler sees of the last iteration. Parameters and summaries are flat vectors."""
@@ -26,16 +28,15 @@ class Population(NamedTuple):
 
 def standardise(population: Population, observed: Array) -> tuple[Population, Array, Array, Array]:
     """Both in units of mean 0 and variance 1, and the parameters' location and scale."""
-    d = population.particles.shape[1]
-    joint = jnp.hstack([population.particles, population.summaries])
-    location, scale = weighted.location_and_scale(joint, population.weights)
-    joint = (joint - location) / scale
-    standard = population._replace(particles=joint[:, :d], summaries=joint[:, d:])
+    location, scale = weighted.location_and_scale(population.particles, population.weights)
+    centre, unit = weighted.location_and_scale(population.summaries, population.weights)
+    standard = population._replace(
+        particles=(population.particles - location) / scale,
+        summaries=(population.summaries - centre) / unit,
+    )
     if population.log_prior is not None:
-        standard = standard._replace(
-            log_prior=lambda x: population.log_prior(location[:d] + scale[:d] * x)
-        )
-    return standard, (observed - location[d:]) / scale[d:], location[:d], scale[:d]
+        standard = standard._replace(log_prior=lambda x: population.log_prior(location + scale * x))
+    return standard, (observed - centre) / unit, location, scale
 
 
 def _survivor_weights(population: Population, threshold: Array) -> Array:
@@ -69,7 +70,7 @@ def given_observed(population: Population, observed: Array) -> Array:
     return population.particles + (observed - population.summaries) @ summary_slopes(population)
 
 
-def survivor_moments(population: Population, threshold: Array) -> tuple[Array, Array]:
+def survivor_moments(population: Population, threshold: Array) -> Moments:
     """The m0 and C0 that give every optimal covariance: around c it is C0 + (m0 - c)(m0 - c)'."""
     gamma = _survivor_weights(population, threshold)
     mean = gamma @ population.particles
@@ -77,7 +78,7 @@ def survivor_moments(population: Population, threshold: Array) -> tuple[Array, A
 
 
 def guidance_fails(
-    population: Population, threshold: Array, mean: Array, covariance: Array
+    population: Population, survivors: Moments, mean: Array, covariance: Array
 ) -> Array:
     """Whether the conditional Gaussian of standardised parameters is no use as a proposal.
 
@@ -87,5 +88,5 @@ def guidance_fails(
     """
     is_a_point = jnp.min(jnp.diag(linalg.cholesky(covariance))) < 1e-3
     is_overfitted = weighted.ess(population.weights) < population.summaries.shape[1]
-    m0, c0 = survivor_moments(population, threshold)
+    m0, c0 = survivors
     return is_a_point | is_overfitted | jnp.any((mean - m0) ** 2 > 5**2 * jnp.diag(c0))

@@ -48,7 +48,7 @@ class _Guided(Rule):
         m0, c0 = survivor_moments(population, threshold)
         optimal = c0 + jnp.outer(m0 - mean, m0 - mean)  # Equation (7).
         use_optimal = self._uses_optimal(population.iteration)
-        use_optimal |= guidance_fails(population, threshold, mean, conditional)
+        use_optimal |= guidance_fails(population, (m0, c0), mean, conditional)
         return self._proposal(mean, jnp.where(use_optimal, optimal, conditional), population)
 
     @abc.abstractmethod

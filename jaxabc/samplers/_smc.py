@@ -13,6 +13,7 @@ from jaxabc._proposals.base import Proposal
 from jaxabc._proposals.particles import Blocks, LocalKernels, SharedKernels, within_blocks
 from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import (
+    Moments,
     Population,
     given_observed,
     guidance_fails,
@@ -21,10 +22,10 @@ from jaxabc.samplers._population import (
 
 
 def _optimal_kernels(
-    population: Population, threshold: Array, centres: Array, blocks: Blocks
+    population: Population, survivors: Moments, centres: Array, blocks: Blocks
 ) -> Proposal:
     """Around each centre c, the covariance Σ_l γ_l (θ_l - c)(θ_l - c)' of each block."""
-    mean, covariance = survivor_moments(population, threshold)
+    mean, covariance = survivors
     factor = linalg.cholesky(within_blocks(covariance, blocks))
     return LocalKernels(population.log_weights, centres, mean, factor, blocks)
 
@@ -55,7 +56,8 @@ class OLCM(Rule):
 
     def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
         one_block = (tuple(range(population.particles.shape[1])),)
-        return _optimal_kernels(population, threshold, population.particles, one_block)
+        survivors = survivor_moments(population, threshold)
+        return _optimal_kernels(population, survivors, population.particles, one_block)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -91,7 +93,7 @@ class _Conditional(Rule):
         return blocks + tuple((k,) for k in range(d) if not any(k in block for block in blocks))
 
     def _conditionals(
-        self, population: Population, observed: Array, threshold: Array
+        self, population: Population, observed: Array, survivors: Moments
     ) -> tuple[Array, Array, Array]:
         """Equations (9) and (10) for every block and particle, from one precision matrix.
 
@@ -104,7 +106,7 @@ class _Conditional(Rule):
         precision = linalg.inverse(joint)
         covariance = linalg.inverse(within_blocks(precision, self._partition(len(mean))))
         centres = population.particles - (population.particles - mean) @ precision @ covariance
-        fails = guidance_fails(population, threshold, mean, joint)
+        fails = guidance_fails(population, survivors, mean, joint)
         return jnp.where(fails, population.particles, centres), covariance, fails
 
 
@@ -118,8 +120,9 @@ class FullCond(_Conditional):
     """
 
     def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
-        centres, covariance, fails = self._conditionals(population, observed, threshold)
-        covariance = jnp.where(fails, survivor_moments(population, threshold)[1], covariance)
+        survivors = survivor_moments(population, threshold)
+        centres, covariance, fails = self._conditionals(population, observed, survivors)
+        covariance = jnp.where(fails, survivors[1], covariance)
         return SharedKernels(population.log_weights, centres, linalg.cholesky(covariance))
 
 
@@ -128,5 +131,6 @@ class FullCondOpt(_Conditional):
     """The means and options of `FullCond`, with the optimal local covariance of each block."""
 
     def _rule(self, population: Population, observed: Array, threshold: Array) -> Proposal:
-        centres = self._conditionals(population, observed, threshold)[0]
-        return _optimal_kernels(population, threshold, centres, self._partition(centres.shape[1]))
+        survivors = survivor_moments(population, threshold)
+        centres = self._conditionals(population, observed, survivors)[0]
+        return _optimal_kernels(population, survivors, centres, self._partition(centres.shape[1]))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxabc._numerics import batching, counts, linalg, random, weighted
-from jaxabc._results.diagnostics import pareto_k
+from jaxabc._results.diagnostics import diagnose, pareto_k
 from jaxabc._thresholds import Outlook, Percentile, as_schedule
 from tests.models import KEY
 
@@ -99,3 +99,10 @@ def test_working_bytes_counts_what_is_alive_at_once():
         return y.sum()
 
     assert 4e6 <= batching.working_bytes(jax.make_jaxpr(chain)(jnp.ones(1000))) < 13e6
+
+
+@pytest.mark.parametrize(
+    ("ess", "k", "warns"), [(900, 0.45, False), (900, 0.6, True), (300, 0.45, True)]
+)
+def test_a_small_share_of_a_large_population_can_be_sound(ess, k, warns):
+    assert bool(diagnose(10_000, np.full(3, ess), k, edge_share=0)) == warns

@@ -42,6 +42,8 @@ def diagnose(size: int, ess_history: np.ndarray, pareto_k: Any, edge_share: Any)
     ess = ess_history[-1]
     # A collapsed population's ESS wavers, so one fair value does not show that it has recovered.
     is_low = ess < 0.25 * size and ess_history[-3:].min() < 0.1 * size
+    # Hundreds of effective particles with light tails are sound, however many others there are.
+    is_low &= not (ess > 500 and pareto_k < 0.5)
     # A heavy tail alone is common, and harmless while many particles still share the weight.
     if is_low or (pareto_k > 0.7 and ess < 0.5 * size):
         return (

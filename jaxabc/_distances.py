@@ -77,7 +77,7 @@ class Distance:
         """The metric estimated from `recent(most, least)`, the last iteration's simulations."""
         scale, projection = metric
         if self.estimator == "mad":
-            scale = scales.mean_deviation(recent(most=max(self.pilot, 5000)), observed)
+            scale = scales.mean_deviation(recent(), observed)
         elif self.estimator == "robust":
             scale = scales.median_deviation(recent(most=1024), observed)
         if self.learn:

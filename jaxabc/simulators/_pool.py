@@ -12,6 +12,9 @@ from jax.custom_batching import custom_vmap
 State = TypeVar("State")
 Constants = list[Array]
 
+# The last few long draws get only this many lanes, since an idle lane costs as much as a busy one.
+_LAST_LANES = 8
+
 
 def pooled_while_loop(
     unfinished: Callable[[Any], Array], advance: Callable[[State], State], state: State, lanes: int
@@ -89,8 +92,8 @@ def _run_in_lanes(
         return states
     step_lanes = jax.vmap(step, ([0 if b else None for b in batched], 0))
 
-    def until_one_finishes(carry: tuple[State, Array]) -> tuple[State, Array]:
-        states, draws = carry
+    def until_one_finishes(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        states, draws, latest = carry
         busy = draws < size  # an idle lane works on a copy of the last draw, which is dropped
 
         def load(x: Array) -> Array:
@@ -107,7 +110,14 @@ def _run_in_lanes(
         )
         states = jax.tree.map(lambda x, new: x.at[draws].set(new, mode="drop"), states, active)
         free = finished(active)
-        return states, jnp.where(free, draws.max() + jnp.cumsum(free), draws)
+        return states, jnp.where(free, latest + jnp.cumsum(free), draws), latest + free.sum()
 
-    start = (states, jnp.arange(min(lanes, size)))
-    return lax.while_loop(lambda carry: carry[1].min() < size, until_one_finishes, start)[0]
+    def work(carry: tuple[State, Array, Array], spared: int) -> tuple[State, Array, Array]:
+        return lax.while_loop(lambda c: jnp.sum(c[1] < size) > spared, until_one_finishes, carry)
+
+    draws = jnp.arange(min(lanes, size))
+    latest = draws[-1]
+    if len(draws) > _LAST_LANES:
+        states, draws, latest = work((states, draws, latest), _LAST_LANES)
+        draws = jnp.sort(draws)[:_LAST_LANES]
+    return work((states, draws, latest), 0)[0]

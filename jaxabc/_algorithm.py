@@ -64,9 +64,13 @@ def unbundle(bundle: Bundle) -> Settings:
 def provenance(settings: Settings, key: Array, observed: Any) -> Provenance:
     names = labels(observed) if settings.model.summary is None else None
     is_flat = len(settings.distance.layout.shapes) == 1
-    kind = random.key_kind(key)
     return Provenance(
-        settings.unconstrained, settings.distance.name, kind, names if is_flat else None
+        unconstrained=settings.unconstrained,
+        distance=settings.distance.name,
+        key_kind=random.key_kind(key),
+        labels=names if is_flat else None,
+        kernel=settings.kernel,
+        repeats=settings.repeats,
     )
 
 

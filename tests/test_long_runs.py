@@ -98,6 +98,7 @@ def test_a_checkpoint_of_something_else_is_refused(tmp_path):
         (linear(1), OBSERVED[1], {}, "other parameters"),
         (linear(), Y, {"num_particles": 500}, "num_particles=1000"),
         (linear(), Y, {"distance": jaxabc.Euclidean([1, 2])}, "another distance"),
+        (linear(), Y, {"kernel": "gaussian"}, 'kernel="uniform" and repeats=1'),
     ]:
         with pytest.raises(ValueError, match=message):
             jaxabc.sample(KEY, model, observed, resume=path, **HYBRID | changes)

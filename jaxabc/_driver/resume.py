@@ -57,6 +57,10 @@ def restore(
     require(size == settings.num_particles, f"has num_particles={size}")
     require(state.observed.dtype == fresh.observed.dtype, f"is in {state.observed.dtype}")
     require(before.distance == origin.distance, f"has another distance ({before.distance})")
+    require(
+        (before.kernel, before.repeats) == (origin.kernel, origin.repeats),
+        f'has kernel="{before.kernel}" and repeats={before.repeats}',
+    )
     require(before.key_kind == origin.key_kind, f"has keys of another kind ({before.key_kind})")
     require(
         state.population.particles.shape == fresh.population.particles.shape

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxabc._distances import Metric
 from jaxabc._engine.kernels import KERNELS
+from jaxabc._engine.recycling import Recycled
 from jaxabc._engine.settings import Settings
 from jaxabc._engine.state import Ledger, Probe
 from jaxabc._engine.stopping import StopReason, first_reason
@@ -39,7 +40,8 @@ class Round(NamedTuple):
     observed: Array
     wanted: Array
     accepted: Accepted
-    filled: Array
+    filled: Array  # With the recycled particles.
+    recycled: Recycled
     batches: Array
     trials: Array  # A count.
     failed: Array  # Trials that failed.
@@ -58,6 +60,7 @@ def obstacle(settings: Settings, round_: Round) -> Array:
     """Why no further batch should be simulated, if there is a reason."""
     trials = counts.as_float(round_.trials)
     calls = settings.repeats if runs_on_host(settings.model) else settings.calls_per_batch
+    fresh = round_.filled - round_.recycled.count
     return first_reason(
         (round_.stop_reason != 0, round_.stop_reason),
         (
@@ -65,7 +68,7 @@ def obstacle(settings: Settings, round_: Round) -> Array:
             StopReason.SIMULATOR_FAILS,
         ),
         (budget_left(settings, round_.ledger) < calls, StopReason.MAX_SIMULATIONS),
-        (trials * settings.hopeless_rate > round_.filled + 2, StopReason.UNREACHABLE),
+        (trials * settings.hopeless_rate > fresh + 2, StopReason.UNREACHABLE),
     )
 
 

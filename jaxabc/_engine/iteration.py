@@ -10,6 +10,7 @@ from jax import Array
 from jaxabc._distances import Metric
 from jaxabc._engine.archive import Archive
 from jaxabc._engine.fill import Accepted, Round, accept, budget_left, obstacle
+from jaxabc._engine.recycling import Recycled, recycle
 from jaxabc._engine.settings import Settings
 from jaxabc._engine.state import Info, Ledger, Probe, Record, State
 from jaxabc._engine.stopping import StopReason, first_reason
@@ -78,6 +79,7 @@ def _open(
         wanted=jnp.asarray(wanted, jnp.int32),
         accepted=Accepted(_nans(rows, d), _nans(rows, len(state.observed)), _nans(rows)),
         filled=jnp.int32(0),
+        recycled=Recycled.none(settings.num_particles),
         batches=jnp.int32(0),
         trials=jnp.asarray(counts.of(0)),
         failed=jnp.zeros(()),
@@ -118,7 +120,9 @@ def begin(settings: Settings, key: Array, state: State) -> Round:
     is_first = state.num_iterations == 0
     metric = _next_metric(settings, state)
     distances = settings.distance(metric, population.summaries, state.observed)
-    trials, left = counts.as_float(record.trials), budget_left(settings, state.ledger)
+    # What a whole population takes, whether or not the last one had recycled particles.
+    trials = settings.num_particles / record.acceptance_rate
+    left = budget_left(settings, state.ledger)
     plan = settings.schedule.next(
         Outlook(record.threshold, record.repeats, population.distances, distances, trials, left)
     )
@@ -134,10 +138,19 @@ def begin(settings: Settings, key: Array, state: State) -> Round:
     )
     round_ = _open(settings, state, key, proposal, threshold, metric, wanted)
     round_ = round_._replace(stop_reason=stop_reason)
+    if settings.recycles:
+        round_ = _with_survivors(state, round_)
     opening = jax.lax.cond(is_first, partial(_from_pilot, settings), lambda same: same, round_)
     # Taking the ledger from outside the branch saves a copy of the archive.
     archive = archive._replace(fresh=archive.fresh * is_first)
     return opening._replace(ledger=state.ledger._replace(archive=archive))
+
+
+def _with_survivors(state: State, round_: Round) -> Round:
+    rows, recycled = recycle(state, round_.threshold)
+    last = state.population
+    accepted = Accepted(last.particles[rows], last.summaries[rows], last.distances[rows])
+    return round_._replace(accepted=accepted, filled=recycled.count, recycled=recycled)
 
 
 def _from_pilot(settings: Settings, round_: Round) -> Round:
@@ -162,8 +175,7 @@ def _nearest(round_: Round, size: int) -> tuple[Accepted, Array, Array]:
     distances = jnp.nan_to_num(round_.accepted.distances, nan=jnp.inf)
     threshold = jnp.where(round_.filled > size, jnp.sort(distances)[size - 1], round_.threshold)
     passes = distances <= threshold
-    slots = jnp.where(passes, batching.running_sum(passes) - 1, size)
-    rows = jnp.zeros(size, int).at[slots].set(jnp.arange(len(slots)), mode="drop")
+    rows = batching.true_rows(passes, size)
     return jax.tree.map(lambda x: x[rows], round_.accepted), threshold, passes.sum()
 
 
@@ -192,19 +204,23 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
         lambda: (jnp.zeros(size), jnp.zeros((size, 2 * space.size), bool)),
         weigh,
     )
+
+    trials, recycled = counts.as_float(round_.trials), round_.recycled
+    inside = jnp.where(round_.from_prior, 1, round_.candidates[0] / round_.candidates[1])
+    log_unit = jnp.log(inside * (num_accepted - recycled.count) / size / trials)
+    is_recycled = jnp.arange(size) < recycled.count
+    log_ratios = jnp.where(is_recycled, recycled.log_terms - log_unit, log_ratios)
     log_weights = weighted.normalise(log_ratios)
 
-    trials = counts.as_float(round_.trials)
-    inside = jnp.where(round_.from_prior, 1, round_.candidates[0] / round_.candidates[1])
     last = state.record
     record = Record(
         threshold=threshold,
         repeats=1 + last.repeats * (threshold == last.threshold),
         trials=round_.trials,
-        acceptance_rate=size / trials,
+        acceptance_rate=(size - recycled.count) / trials,
         earlier_acceptance_rate=last.acceptance_rate,
         failure_rate=round_.failed / trials,
-        log_evidence=jax.nn.logsumexp(log_ratios) + jnp.log(inside * num_accepted / size / trials),
+        log_evidence=jax.nn.logsumexp(log_ratios) + log_unit,
         edge_share=jnp.minimum(
             edges.mean(0, dtype=float), jnp.sum(jnp.exp(log_weights)[:, None] * edges, axis=0)
         ).max(),

@@ -62,6 +62,13 @@ class Settings:
         return bool(getattr(self.sampler, "unconstrained", False))
 
     @property
+    def recycles(self) -> bool:
+        """Only where each acceptance region lies inside the last, and its threshold is known."""
+        is_nested = (self.kernel, self.repeats) == ("uniform", 1) and not self.distance.adapt
+        is_wanted = bool(getattr(self.sampler, "recycle", False))
+        return is_wanted and is_nested and not isinstance(self.schedule, Automatic)
+
+    @property
     def space(self) -> Space:
         return space(self.model, self.unconstrained)
 

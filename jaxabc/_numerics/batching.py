@@ -36,6 +36,12 @@ def running_sum(x: Array) -> Array:
     return (within + before[:, None]).ravel()[: len(x)]
 
 
+def true_rows(mask: Array, size: int) -> Array:
+    """The indices of the first `size` true entries, and zeros if there are fewer."""
+    slots = jnp.where(mask, running_sum(mask) - 1, size)
+    return jnp.zeros(size, int).at[slots].set(jnp.arange(len(mask)), mode="drop")
+
+
 def padded_size(size: int, multiple: int) -> int:
     return math.ceil(size / multiple) * multiple
 

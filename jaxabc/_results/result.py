@@ -28,6 +28,8 @@ class Provenance(NamedTuple):
     distance: str
     key_kind: str
     labels: tuple[str, ...] | None
+    kernel: str = "uniform"
+    repeats: int = 1
 
 
 @jax.tree_util.register_dataclass

@@ -16,7 +16,7 @@ class Sampler(Protocol):
     """A rule from the last population to the next proposal. It must be traceable by JAX.
 
     A sampler with the attribute `unconstrained = True` sees, and proposes, the parameters in an
-    unconstrained space.
+    unconstrained space. With `recycle = True`, the engine may keep particles, as `Rule` describes.
     """
 
     def propose(self, population: Population, observed: Array, threshold: Array) -> Proposal: ...
@@ -30,10 +30,13 @@ class Rule(abc.ABC):
         defensive: the share of draws from a Student t as wide as the last population. Its heavy
             tails bound the weights.
         unconstrained: whether to propose through the prior's bijectors.
+        recycle: whether, once under 5% of draws are accepted, particles that also pass the next
+            threshold keep their places. It needs given thresholds and a scale that stays fixed.
     """
 
     defensive: float = 0.0
     unconstrained: bool = False
+    recycle: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.defensive < 1:

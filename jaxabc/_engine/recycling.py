@@ -1,0 +1,45 @@
+"""Starting a population with the survivors of the last one (Lenormand et al. 2013).
+
+Particles that also pass the next threshold are already a weighted sample of the next posterior.
+They and the fresh acceptances are two importance samples, which count by their numbers.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxabc._engine.state import State
+from jaxabc._numerics import batching
+
+# Above this acceptance rate, a whole population from the newer proposal is worth its small cost.
+_COSTLY_RATE = 0.05
+# The fresh draws must be enough to measure the acceptance rate.
+_LARGEST_SHARE = 0.9
+
+
+class Recycled(NamedTuple):
+    """The first `count` places of a population."""
+
+    count: Array
+    log_terms: Array  # (N,), each one's part of the evidence
+
+    @classmethod
+    def none(cls, size: int) -> "Recycled":
+        return cls(jnp.int32(0), jnp.zeros(size))
+
+
+def recycle(state: State, threshold: Array) -> tuple[Array, Recycled]:
+    """The rows of the last population that come first in the next one, and their weights."""
+    population, record = state.population, state.record
+    size = len(population.distances)
+    # Iteration 1 may have another metric, and its weights lack the prior's normalising constant.
+    applies = (state.num_iterations > 1) & (threshold < record.threshold)
+    survives = (population.distances <= threshold) & applies
+    survives &= record.acceptance_rate < _COSTLY_RATE
+    rows = batching.true_rows(survives, size)
+    count = jnp.minimum(survives.sum(dtype=jnp.int32), int(_LARGEST_SHARE * size))
+    # Where some are left out, the others stand for all the survivors.
+    share = survives.mean(dtype=float)
+    log_terms = record.log_evidence + population.log_weights[rows] + jnp.log(share)
+    return rows, Recycled(count, log_terms)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxabc
-from benchmarks.paper import load_task
+from benchmarks.studies import load_task
 
 
 def main() -> None:

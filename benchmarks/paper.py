@@ -1,6 +1,7 @@
 """Runs samplers on one of the paper's studies, and writes a table, JSON and figures."""
 
 import argparse
+import dataclasses
 import time
 from pathlib import Path
 from typing import Any
@@ -12,26 +13,12 @@ import ot
 import pandas as pd
 
 import jaxabc
+from benchmarks.studies import STUDIES, load_task
 from jaxabc import tasks
 
-STUDIES = ["two_moons", "twisted", "g_and_k", "boom_bust", "lotka_volterra"]
-STUDIES += ["cell_145", "cell_289", "cell_433"]
 CURVES = ["threshold", "acceptance_rate", "ess", "simulations", "seconds", "wasserstein"]
 
 Sample = tuple[np.ndarray, np.ndarray]
-
-
-def load_task(study: str, data: Path | None) -> tasks.Task:
-    """The study, on the authors' data where they have some and `data` is their folder."""
-    if study.startswith("cell"):
-        size = int(study.removeprefix("cell_"))
-        if data is None or size == 289:
-            return tasks.cell(size)
-        observed = pd.read_csv(data / f"{study}_summaries.csv")["summary"]
-        return tasks.cell(size, observed=observed, start=pd.read_csv(data / f"{study}_start.csv"))
-    files = {"g_and_k": "gk_observed.csv", "lotka_volterra": "lotka_volterra_observed.csv"}
-    observed = pd.read_csv(data / files[study]) if data and study in files else None
-    return getattr(tasks, study)(observed=observed)
 
 
 def as_sample(particles: Any, weights: Any = None) -> Sample:
@@ -80,6 +67,10 @@ def run(task: tasks.Task, target: Sample, arguments: argparse.Namespace) -> pd.D
         flat = {k: np.hstack(jax.tree.leaves(v)).astype(float).tolist() for k, v in moments.items()}
         return {"wasserstein": distances[-1], "by_iteration": curves} | flat
 
+    settings = dict(task.settings)
+    if arguments.to_acceptance_rate:
+        settings["thresholds"] = dataclasses.replace(settings["thresholds"], final=None)
+        settings |= {"max_iterations": None, "min_acceptance_rate": arguments.to_acceptance_rate}
     table = jaxabc.compare(
         jax.random.key(0),
         task.model,
@@ -89,7 +80,7 @@ def run(task: tasks.Task, target: Sample, arguments: argparse.Namespace) -> pd.D
         measure=by_iteration,
         progress=lambda info: stamps.append(time.perf_counter()),
         max_simulations=arguments.max_simulations,
-        **task.settings,
+        **settings,
     )
     for curves, total in zip(table["by_iteration"], table["seconds"], strict=True):
         # Counting back from the end leaves compilation out.
@@ -101,8 +92,8 @@ def summarise(table: pd.DataFrame) -> str:
     groups = table.assign(ess_per_1000=1000 * table["ess"] / table["num_simulations"]).groupby(
         "sampler", sort=False
     )
-    columns = ["threshold", "num_trials", "num_simulations", "ess", "ess_per_1000", "seconds"]
-    medians = groups[[*columns, "wasserstein"]].median()
+    columns = ["threshold", "acceptance_rate", "num_trials", "num_simulations", "ess"]
+    medians = groups[[*columns, "ess_per_1000", "seconds", "wasserstein"]].median()
     medians["fewest"], medians["most"] = groups["num_trials"].min(), groups["num_trials"].max()
     medians["warnings"] = groups["warning"].count()
     for moment in ("mean", "sd"):
@@ -130,12 +121,19 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--data", type=Path, help="a folder with the authors' data as CSV")
     parser.add_argument("--max-simulations", type=float, help="a budget for each run")
+    parser.add_argument(
+        "--to-acceptance-rate",
+        type=float,
+        help="stop when the rate is below this twice running, not at the paper's last threshold",
+    )
     parser.add_argument("--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
 
+    task = load_task(arguments.study, arguments.data)
+    if arguments.to_acceptance_rate and arguments.study in {"two_moons", "boom_bust"}:
+        parser.error(f"{arguments.study} has fixed thresholds. Leave out --to-acceptance-rate.")
     arguments.output.mkdir(parents=True, exist_ok=True)
     stem = arguments.output / arguments.study
-    task = load_task(arguments.study, arguments.data)
     target, source = reference(arguments.study, task, arguments.data)
     table = run(task, target, arguments)
     table.to_json(stem.with_suffix(".json"), orient="records", indent=1)

@@ -21,17 +21,13 @@ from jax.custom_batching import custom_vmap
 
 import jaxabc
 from benchmarks import plain_models
+from benchmarks.studies import load_task
 from benchmarks.timing import print_table, seconds
 from jaxabc import tasks
 
-STUDIES: dict[str, Callable[[], tasks.Task]] = {
-    "boom_bust": tasks.boom_bust,
-    "g_and_k": tasks.g_and_k,
-    "lotka_volterra": tasks.lotka_volterra,
-    "cell": tasks.cell,
-    "cell_433": partial(tasks.cell, 433),
-}
-PLAIN_DRAWS = {"boom_bust": 4096, "g_and_k": 256, "lotka_volterra": 64, "cell": 16, "cell_433": 8}
+# The studies, and how many draws their plain versions are timed on.
+PLAIN_DRAWS = {"boom_bust": 4096, "g_and_k": 256, "lotka_volterra": 64}
+PLAIN_DRAWS |= {"cell_145": 16, "cell_289": 8, "cell_433": 8}
 
 
 def best_of(repeats: int, function: Callable[[], Any]) -> float:
@@ -129,12 +125,12 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "studies", nargs="*", help=f"of {', '.join(STUDIES)}; by default the first 4"
+        "studies", nargs="*", help=f"of {', '.join(PLAIN_DRAWS)}; by default the first 4"
     )
     parser.add_argument("--batch-size", type=int, default=1024, help="of the bare simulators")
     parser.add_argument("--engine", action="store_true", help="add full runs (some minutes)")
     options = parser.parse_args()
-    if unknown := set(options.studies) - set(STUDIES):
+    if unknown := set(options.studies) - set(PLAIN_DRAWS):
         parser.error(f"unknown studies: {', '.join(sorted(unknown))}")
 
     header = ["study", "compile, s", "at the truth", "NumPy", "ratio", "prior", "NumPy", "ratio"]
@@ -142,12 +138,12 @@ def main() -> None:
         header += ["simulations", "first run, s", "second run, s", "bare, s", "overhead"]
 
     def row(study: str) -> list[str]:
-        task = STUDIES[study]()
+        task = load_task(study)
         speeds = compare_with_numpy(study, task, options.batch_size)
         return [study, *speeds, *(compare_with_engine(task) if options.engine else [])]
 
     print(f"JAX {jax.__version__} on {jax.default_backend()}, batches of {options.batch_size}")
-    print_table(header, map(row, options.studies or list(STUDIES)[:4]))
+    print_table(header, map(row, options.studies or list(PLAIN_DRAWS)[:4]))
 
 
 if __name__ == "__main__":

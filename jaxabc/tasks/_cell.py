@@ -32,13 +32,14 @@ _START_ROWS, _START_CELLS, _MAX_CELLS = 13, 110, 220
 _PHASES = 4  # between two images: move, divide, move, divide
 _CHUNK, _LANES = 32, 128
 
-# The paper stops by eye, at an acceptance rate of 1 or 2%. The unit of its thresholds depends on a
-# few rare pilot draws, so a run ends at its last threshold or its last iteration, whichever is
-# first. It has no run with 289 summaries: that one starts from the pilot's percentile.
+# The paper stops by eye, at an acceptance rate of 1 or 2%. The unit of its thresholds rests on a few
+# rare pilot draws. With 145 summaries it varies by a tenth, and a run ends at the paper's last
+# threshold or iteration. With more it varies too much for that, and a run ends on the second of the
+# rule's forced steps, which take the rate from 25% to about 10% and then 2%.
 _SCHEDULES = {
     145: {"thresholds": Percentile(1, initial=788.0, final=97.1), "max_iterations": 5},
-    289: {"thresholds": Percentile(25), "max_iterations": 11},
-    433: {"thresholds": Percentile(25, initial=8085.0, final=619.4), "max_iterations": 11},
+    289: {"thresholds": Percentile(25), "min_acceptance_rate": 0.2},
+    433: {"thresholds": Percentile(25, initial=8085.0), "min_acceptance_rate": 0.2},
 }
 
 

@@ -5,11 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import jaxabc
 from jaxabc import samplers
 from jaxabc._proposals.copula import copula_proposal
 from jaxabc._proposals.marginals import FAMILIES, student_t
 from tests import plain_samplers as plain
-from tests.models import KEY
+from tests.models import FIXED, KEY, OBSERVED, linear, linear_truth
 from tests.test_samplers import draw_and_evaluate, population
 
 NAMES = tuple(FAMILIES)
@@ -93,3 +94,13 @@ def test_t_quantiles_match_scipy(df, z):
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError, match=r"Give|Choose"):
         samplers.Blocked(**options)
+
+
+@pytest.mark.filterwarnings("ignore::jaxabc.ABCWarning")
+@pytest.mark.parametrize(("noise", "is_cut_off"), [(1.0, False), (0.1, True)])
+def test_triangles_that_halve_the_posterior_are_reported(noise, is_cut_off):
+    sd = linear_truth(2, FIXED["thresholds"][-1], noise)[1]
+    for key in jax.random.split(jax.random.key(0), 8):
+        result = jaxabc.sample(key, linear(2, noise), OBSERVED[2], sampler="cop-blocked", **FIXED)
+        assert np.all(result.std() < 0.7 * sd) == is_cut_off
+        assert result.warning if is_cut_off else "edge" not in (result.warning or "")

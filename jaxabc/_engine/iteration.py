@@ -221,9 +221,8 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
         earlier_acceptance_rate=last.acceptance_rate,
         failure_rate=round_.failed / trials,
         log_evidence=jax.nn.logsumexp(log_ratios) + log_unit,
-        edge_share=jnp.minimum(
-            edges.mean(0, dtype=float), jnp.sum(jnp.exp(log_weights)[:, None] * edges, axis=0)
-        ).max(),
+        # Capping the weights keeps one heavy particle from passing for a crowd.
+        edge_share=jnp.max(jax.nn.softmax(jnp.minimum(log_weights, jnp.log(3 / size))) @ edges),
     )
     population = Population(points, log_weights, summaries, distances, state.num_iterations + 1)
     ledger = round_.ledger._replace(probe=probe)

@@ -39,7 +39,7 @@ class Record(NamedTuple):
     earlier_acceptance_rate: Array
     failure_rate: Array
     log_evidence: Array
-    edge_share: Array  # The largest share of particles by any bound of the proposal's support.
+    edge_share: Array  # The largest share of the weight by any bound of the proposal's support.
 
 
 class State(NamedTuple):

@@ -57,7 +57,7 @@ class Copula:
 
     def near_edge(self, x: Array) -> Array:
         bounds = jnp.array([FAMILIES[name](self.df).bound for name in self.marginals])
-        return jnp.concatenate([x < -0.9 * bounds, x > 0.9 * bounds], axis=1)
+        return jnp.concatenate([x < -0.7 * bounds, x > 0.7 * bounds], axis=1)
 
     def _by_family(self, operation: Any, x: Array) -> Array:
         source = student_t(self.df) if isinstance(self.latent, StudentT) else NORMAL

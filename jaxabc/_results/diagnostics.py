@@ -48,13 +48,14 @@ def diagnose(size: int, ess_history: np.ndarray, pareto_k: Any, edge_share: Any)
     if is_low or (pareto_k > 0.7 and ess < 0.5 * size):
         return (
             f"The weights have collapsed (ESS {ess:,.0f} of {size:,}, Pareto k {pareto_k:.2f}), so "
-            'the posterior is probably too narrow. Use sampler="auto", or give the sampler a '
-            "larger defensive share; if that is not enough, raise num_particles."
+            "the posterior is probably too narrow. Raise the sampler's defensive share or "
+            'num_particles. In place of one of the paper\'s samplers, use sampler="auto".'
         )
-    if edge_share > 0.025:
+    # A Gaussian posterior in a triangle of its own variance has 0.05, and a flat one 0.15.
+    if edge_share > 0.09:
         return (
-            f"{edge_share:.0%} of the particles press against the edge of the bounded proposal, so "
-            'part of the posterior is probably cut off. Use sampler="auto", unbounded marginals '
-            'such as "normal", or give the sampler a defensive share.'
+            f"{edge_share:.0%} of the posterior lies at the edge of the bounded proposal, so part "
+            'of it is probably cut off. Use sampler="auto", unbounded marginals such as "normal", '
+            "or give the sampler a defensive share."
         )
     return None

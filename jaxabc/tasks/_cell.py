@@ -32,8 +32,8 @@ _START_ROWS, _START_CELLS, _MAX_CELLS = 13, 110, 220
 _PHASES = 4  # between two images: move, divide, move, divide
 _CHUNK, _LANES = 32, 128
 
-# The paper stops by eye, at an acceptance rate of 1 or 2%. The unit of its thresholds rests on a few
-# rare pilot draws. With 145 summaries it varies by a tenth, and a run ends at the paper's last
+# The paper stops by eye, at an acceptance rate of 1 or 2%. The unit of its thresholds rests on a
+# few rare pilot draws. With 145 summaries it varies by a tenth, and a run ends at the paper's last
 # threshold or iteration. With more it varies too much for that, and a run ends on the second of the
 # rule's forced steps, which take the rate from 25% to about 10% and then 2%.
 _SCHEDULES = {

@@ -1,7 +1,6 @@
 """Runs samplers on one of the paper's studies, and writes a table, JSON and figures."""
 
 import argparse
-import dataclasses
 import time
 from pathlib import Path
 from typing import Any
@@ -67,10 +66,6 @@ def run(task: tasks.Task, target: Sample, arguments: argparse.Namespace) -> pd.D
         flat = {k: np.hstack(jax.tree.leaves(v)).astype(float).tolist() for k, v in moments.items()}
         return {"wasserstein": distances[-1], "by_iteration": curves} | flat
 
-    settings = dict(task.settings)
-    if arguments.to_acceptance_rate:
-        settings["thresholds"] = dataclasses.replace(settings["thresholds"], final=None)
-        settings |= {"max_iterations": None, "min_acceptance_rate": arguments.to_acceptance_rate}
     table = jaxabc.compare(
         jax.random.key(0),
         task.model,
@@ -80,7 +75,7 @@ def run(task: tasks.Task, target: Sample, arguments: argparse.Namespace) -> pd.D
         measure=by_iteration,
         progress=lambda info: stamps.append(time.perf_counter()),
         max_simulations=arguments.max_simulations,
-        **settings,
+        **task.settings,
     )
     for curves, total in zip(table["by_iteration"], table["seconds"], strict=True):
         # Counting back from the end leaves compilation out.
@@ -121,19 +116,12 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--data", type=Path, help="a folder with the authors' data as CSV")
     parser.add_argument("--max-simulations", type=float, help="a budget for each run")
-    parser.add_argument(
-        "--to-acceptance-rate",
-        type=float,
-        help="stop when the rate is below this twice running, not at the paper's last threshold",
-    )
     parser.add_argument("--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
 
-    task = load_task(arguments.study, arguments.data)
-    if arguments.to_acceptance_rate and arguments.study in {"two_moons", "boom_bust"}:
-        parser.error(f"{arguments.study} has fixed thresholds. Leave out --to-acceptance-rate.")
     arguments.output.mkdir(parents=True, exist_ok=True)
     stem = arguments.output / arguments.study
+    task = load_task(arguments.study, arguments.data)
     target, source = reference(arguments.study, task, arguments.data)
     table = run(task, target, arguments)
     table.to_json(stem.with_suffix(".json"), orient="records", indent=1)

@@ -65,6 +65,7 @@ class Auto(Rule):
         wide = Gaussian.of(jnp.zeros(len(covariance)), 2.5 * covariance)
         others: list[Proposal] = [wide, defence(population.particles, population.weights)]
         log_others = jnp.stack([other.log_prob(points) for other in others])
+        has_shells = len(covariance) >= _SHELL_DIMENSION
 
         def candidate(power: Array, exponent: Array) -> tuple[Array, Proposal]:
             centres, precisions = (x[:, :, None] for x in prior.tempering(power))
@@ -83,7 +84,6 @@ class Auto(Rule):
             exponents = jnp.append(jnp.full(len(means), exponent), 1)
             return cost, Shells(mixture, exponents) if has_shells else mixture
 
-        has_shells = len(covariance) >= _SHELL_DIMENSION
         choices = itertools.product(_POWERS, _EXPONENTS if has_shells else [1.0])
         costs, candidates = jax.vmap(candidate)(*jnp.array(list(choices)).T)
         return jax.tree.map(lambda x: x[jnp.argmin(costs)], candidates)

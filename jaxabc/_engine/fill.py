@@ -60,7 +60,7 @@ def obstacle(settings: Settings, round_: Round) -> Array:
     """Why no further batch should be simulated, if there is a reason."""
     trials = counts.as_float(round_.trials)
     calls = settings.repeats if runs_on_host(settings.model) else settings.calls_per_batch
-    fresh = round_.filled - round_.recycled.count
+    fresh = round_.filled - round_.recycled.places
     return first_reason(
         (round_.stop_reason != 0, round_.stop_reason),
         (

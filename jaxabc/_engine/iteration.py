@@ -150,7 +150,7 @@ def _with_survivors(state: State, round_: Round) -> Round:
     rows, recycled = recycle(state, round_.threshold)
     last = state.population
     accepted = Accepted(last.particles[rows], last.summaries[rows], last.distances[rows])
-    return round_._replace(accepted=accepted, filled=recycled.count, recycled=recycled)
+    return round_._replace(accepted=accepted, filled=recycled.places, recycled=recycled)
 
 
 def _from_pilot(settings: Settings, round_: Round) -> Round:
@@ -207,8 +207,8 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
 
     trials, recycled = counts.as_float(round_.trials), round_.recycled
     inside = jnp.where(round_.from_prior, 1, round_.candidates[0] / round_.candidates[1])
-    log_unit = jnp.log(inside * (num_accepted - recycled.count) / size / trials)
-    is_recycled = jnp.arange(size) < recycled.count
+    log_unit = jnp.log(inside * (num_accepted - recycled.places) / size / trials)
+    is_recycled = jnp.arange(size) < recycled.places
     log_ratios = jnp.where(is_recycled, recycled.log_terms - log_unit, log_ratios)
     log_weights = weighted.normalise(log_ratios)
 
@@ -217,7 +217,7 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
         threshold=threshold,
         repeats=1 + last.repeats * (threshold == last.threshold),
         trials=round_.trials,
-        acceptance_rate=(size - recycled.count) / trials,
+        acceptance_rate=(size - recycled.places) / trials,
         earlier_acceptance_rate=last.acceptance_rate,
         failure_rate=round_.failed / trials,
         log_evidence=jax.nn.logsumexp(log_ratios) + log_unit,

@@ -19,9 +19,9 @@ _LARGEST_SHARE = 0.9
 
 
 class Recycled(NamedTuple):
-    """The first `count` places of a population."""
+    """The first `places` rows of a population."""
 
-    count: Array
+    places: Array
     log_terms: Array  # (N,), each one's part of the evidence
 
     @classmethod
@@ -38,8 +38,8 @@ def recycle(state: State, threshold: Array) -> tuple[Array, Recycled]:
     survives = (population.distances <= threshold) & applies
     survives &= record.acceptance_rate < _COSTLY_RATE
     rows = batching.true_rows(survives, size)
-    count = jnp.minimum(survives.sum(dtype=jnp.int32), int(_LARGEST_SHARE * size))
+    places = jnp.minimum(survives.sum(dtype=jnp.int32), int(_LARGEST_SHARE * size))
     # Where some are left out, the others stand for all the survivors.
     share = survives.mean(dtype=float)
     log_terms = record.log_evidence + population.log_weights[rows] + jnp.log(share)
-    return rows, Recycled(count, log_terms)
+    return rows, Recycled(places, log_terms)

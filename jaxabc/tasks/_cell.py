@@ -34,8 +34,9 @@ _CHUNK, _LANES = 32, 128
 
 # The paper stops by eye, at an acceptance rate of 1 or 2%. The unit of its thresholds rests on a
 # few rare pilot draws. With 145 summaries it varies by a tenth, and a run ends at the paper's last
-# threshold or iteration. With more it varies too much for that, and a run ends on the second of the
-# rule's forced steps, which take the rate from 25% to about 10% and then 2%.
+# threshold or iteration. With more it varies too much for that, and a run ends just after the
+# rate falls below the percentile, since each forced step of the rule then cuts it several times
+# over. The limit is under 25%, which is the rate of iteration 1.
 _SCHEDULES = {
     145: {"thresholds": Percentile(1, initial=788.0, final=97.1), "max_iterations": 5},
     289: {"thresholds": Percentile(25), "min_acceptance_rate": 0.2},

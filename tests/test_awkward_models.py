@@ -44,6 +44,7 @@ OBSERVED = {"x": UNITS * [1, -1, 0.5], "x again": 3, "n": 2, "constant": 7, "rar
 
 
 @pytest.mark.filterwarnings("ignore:The weights have collapsed")
+@pytest.mark.filterwarnings("ignore:.* at the edge of the bounded proposal")
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_everything_awkward_at_once(name):
     result = jaxabc.sample(KEY, MODEL, OBSERVED, sampler=name, thresholds=[4, 2.5, 1.6])

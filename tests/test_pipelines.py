@@ -134,7 +134,8 @@ def test_large_intermediates_are_mapped_in_pieces():
 
 
 @pytest.mark.parametrize("shape", [(3,), (2, 2)])
-def test_any_device_count_gives_the_same_particles(shape):
+def test_any_device_count_gives_the_same_particles(shape, float64):
+    # In float32, rounding the weights differently now and then picks another ancestor.
     options = FIXED | {"sampler": "olcm"}
     mesh = jax.make_mesh(shape, ("x", "y")[: len(shape)], devices=jax.devices()[: np.prod(shape)])
     if len(shape) == 1:

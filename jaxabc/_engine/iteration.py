@@ -211,6 +211,8 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
     is_recycled = jnp.arange(size) < recycled.places
     log_ratios = jnp.where(is_recycled, recycled.log_terms - log_unit, log_ratios)
     log_weights = weighted.normalise(log_ratios)
+    # The cap keeps one heavy particle at an edge from passing for a crowd.
+    capped = jax.nn.softmax(jnp.minimum(log_weights, jnp.log(3 / size)))
 
     last = state.record
     record = Record(
@@ -221,8 +223,7 @@ def finish(settings: Settings, state: State, round_: Round) -> tuple[State, Info
         earlier_acceptance_rate=last.acceptance_rate,
         failure_rate=round_.failed / trials,
         log_evidence=jax.nn.logsumexp(log_ratios) + log_unit,
-        # Capping the weights keeps one heavy particle from passing for a crowd.
-        edge_share=jnp.max(jax.nn.softmax(jnp.minimum(log_weights, jnp.log(3 / size))) @ edges),
+        edge_share=jnp.sum(capped[:, None] * edges, axis=0).max(),
     )
     population = Population(points, log_weights, summaries, distances, state.num_iterations + 1)
     ledger = round_.ledger._replace(probe=probe)

@@ -1,6 +1,5 @@
 """Timing on a noisy machine, and printing the outcome."""
 
-import resource
 import statistics
 import sys
 import time
@@ -28,6 +27,8 @@ def side_by_side(runs: Mapping[str, Callable[[jax.Array], Any]], repeats: int) -
 
 def peak_gigabytes() -> float:
     """Of this process."""
+    import resource  # Only Unix has it.
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**30 if sys.platform == "darwin" else 2**20)
 

@@ -71,16 +71,21 @@ def calibrate(
     """
     key, num_datasets = random.as_key(key), whole_number("num_datasets", num_datasets)
     traced = TracedModel(model, random.key_kind(key), unconstrained=False)
-    if method is None:
-        ranks, reasons = _all_at_once(key, traced, num_datasets, refine, at_once, options)
-    else:
-        ranks, reasons = _in_turn(key, traced, num_datasets, partial(method, **options))
+    if method is not None:
+        return _in_turn(key, traced, num_datasets, partial(method, **options))
+    ranks, reasons = _all_at_once(key, traced, num_datasets, refine, at_once, options)
     return Calibration(traced.prior.layout.unravel(ranks, cast=False), reasons)
 
 
 def _in_turn(
     key: Array, traced: TracedModel, count: int, method: Callable[..., Any]
-) -> tuple[Array, Array]:
+) -> Calibration:
+    rows: list[tuple[Array, StopReason]] = []
+
+    def finished() -> Calibration:
+        ranks, reasons = zip(*rows, strict=True)
+        return Calibration(traced.prior.layout.unravel(jnp.stack(ranks), False), jnp.array(reasons))
+
     def one(key: Array) -> tuple[Array, StopReason]:
         truth, data, running, drawing, ties = random.split(key, 5, traced.key_kind)
         theta = _from_prior(truth, traced.prior.space)
@@ -95,12 +100,12 @@ def _in_turn(
             if error.__cause__ is not None:  # The simulator's own exception.
                 raise
             return failed, StopReason.ERROR
-        if StopReason.INTERRUPTED.message in (found.warning or ""):
+        reason = getattr(found, "stop_reason", StopReason.MAX_SIMULATIONS)
+        if reason == StopReason.INTERRUPTED:
             raise KeyboardInterrupt
         draws = getattr(found, "sample", found.resample)(drawing, _DRAWS)
-        return _ranks(ties, draws, theta), getattr(found, "stop_reason", StopReason.MAX_SIMULATIONS)
+        return _ranks(ties, draws, theta), reason
 
-    rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ABCWarning)
         try:
@@ -109,11 +114,18 @@ def _in_turn(
         except KeyboardInterrupt:
             if not rows:
                 raise
+        except Exception as error:
+            if not rows:
+                raise
+            raise RunError(
+                f"Data set {len(rows) + 1} failed with {error!r}. The calibration of those before "
+                "it is in this exception's `result`.",
+                finished(),
+            ) from error
     if len(rows) < count:
         message = f"calibrate was interrupted after {len(rows)} of {count} data sets."
         warnings.warn(message, ABCWarning, stacklevel=3)
-    ranks, reasons = zip(*rows, strict=True)
-    return jnp.stack(ranks), jnp.array(reasons)
+    return finished()
 
 
 def _all_at_once(

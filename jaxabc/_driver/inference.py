@@ -84,7 +84,7 @@ class Inferring:
         self._data = np.empty((budget, size), real)
         self._learner = Learner(observed.summaries, observed.layout, budget, encoder)
         self.num_simulations = 0
-        self._plan = self._from_prior(0)
+        self._plan = self._learned_on = self._from_prior(0)
         self._probe: Probe | None = None
         self._guide: Guide | None = None
         self._coverage: checks.Coverage | None = None
@@ -162,9 +162,8 @@ class Inferring:
         summaries = guide.candidate.summary, " ".join(concerns), self._model.source.summary
         names = observed.labels or tuple(observed.layout.names("summary"))
         facts = counter.of(self.num_simulations), observed.summaries, names
-        return Posterior.of(
-            self._model.prior, pool, likelihood, *facts, Inference(self.table(), *summaries)
-        )
+        inference = Inference(self.table(), *summaries, self._stopped or StopReason.MAX_SIMULATIONS)
+        return Posterior.of(self._model.prior, pool, likelihood, *facts, inference)
 
     def _simulate(self, plan: Plan, end: int, checkpoint: Path | None) -> None:
         """Up to row `end`."""
@@ -195,7 +194,8 @@ class Inferring:
         self._guide, self._learned_on = guide, last
         key = self._stream(_PROPOSING, count)
         lost = rows[0][:0] if is_last else strays(guide, last.region, *rows)
-        return proposing.next_plan(key, self._space, guide, last, lost, count, self._schedule.round)
+        plan = proposing.next_plan(key, self._space, guide, last, lost, count, self._schedule.round)
+        return plan if is_last else proposing.defended(key, self._space, plan)
 
     def _from_prior(self, start: int) -> Plan:
         key = self._stream(_PROPOSING, start)

@@ -19,23 +19,22 @@ from jaxabc._numerics import linalg, random
 from jaxabc._numerics.layout import Layout
 from jaxabc._numerics.scales import tame
 
-_ROWS_TO_GUIDE, _MOST_ROWS = 16_000, 65_536
-_NUMBERS_TO_GUIDE, _ROWS_OUTSIDE = 40_000_000, 2048
-_STEPS_TO_GUIDE, _STEPS_AT_LAST = (500, 1000), (1500, 10_000)  # The fewest and the most.
+_ROWS_TO_GUIDE, _MOST_ROWS = 8192, 65_536
+_NUMBERS_TO_GUIDE, _MOST_NUMBERS, _ROWS_OUTSIDE = 2**24, 2**27, 2048
+_STEPS_TO_GUIDE, _STEPS_AT_LAST = (500, 800), (1500, 10_000)  # The fewest and the most.
 _STEPS_TO_CHOOSE = 2000
 _RIVALS = 256
 
 
 class Guide(NamedTuple):
     candidate: Candidate
-    origin: np.ndarray  # The observed summaries.
     likelihood: Likelihood
     reach: Reach
 
     def standardised(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Further summaries, as the likelihood takes them."""
         both = np.vstack([self.candidate.values, values])
-        return _standardised(both, self.candidate, self.origin, rng)[-len(values) :]
+        return _standardised(both, self.candidate, rng)[-len(values) :]
 
 
 class Learner:
@@ -44,7 +43,7 @@ class Learner:
     def __init__(self, observed: np.ndarray, layout: Layout, budget: int, encoder: Encoder | None):
         self._observed, self._pooling = observed, Pooling.around(observed, layout.shapes)
         self._encoders = [encoder, encoder] if encoder else []
-        self._most_rows = min(budget, _MOST_ROWS, 4 * _NUMBERS_TO_GUIDE // len(observed))
+        self._most_rows = min(budget, _MOST_ROWS, _MOST_NUMBERS // len(observed))
         self._rows_to_guide = min(_ROWS_TO_GUIDE, _NUMBERS_TO_GUIDE // len(observed))
         width = pooled(self._pooling, observed[None]).shape[1]
         self._pooled = np.empty((budget, width), observed.dtype)
@@ -68,7 +67,7 @@ class Learner:
             self._is_pooled[good] = True
         rows = Rows(near, self._pooled[good], region.whiten(points[good], np), good % 2)
         outside = np.flatnonzero(~is_inside)
-        far = data[outside[:: len(outside) // _ROWS_OUTSIDE + 1]]
+        far = data[outside[:: len(outside) // min(_ROWS_OUTSIDE, most // 2) + 1]]
         far = far[np.isfinite(far).all(axis=1)]
         found = candidates(
             self._pooling, self._observed, rows, far, points.shape[1], self._embed(key, rows)
@@ -98,7 +97,6 @@ def _best(
     steps: int,
 ) -> Guide:
     """The candidate that tells most of the parameters, with its likelihood."""
-    observed = reach.observed
     rng, whitened = random.generator(key), region.whiten(points, np)
 
     def padded(x: np.ndarray) -> np.ndarray:
@@ -106,14 +104,11 @@ def _best(
         return np.concatenate([x, np.zeros((capacity - len(x), *x.shape[1:]), x.dtype)])
 
     def fit(candidate: Candidate, steps: int) -> tuple[Guide, np.ndarray]:
-        origin = candidate.of(observed[None])[0]
         y = np.zeros((len(points), candidate.room), points.dtype)
-        y[exists] = _standardised(candidate.values, candidate, origin, rng)
+        y[exists] = _standardised(candidate.values, candidate, rng)
         examples = map(padded, (whitened, y, exists))
-        likelihood = _fit(
-            key, region, *examples, *np.array([len(points), len(origin), steps], "i4")
-        )
-        return Guide(candidate, origin, likelihood, reach), y
+        sizes = np.array([len(points), len(candidate.origin), steps], np.int32)
+        return Guide(candidate, _fit(key, region, *examples, *sizes), reach), y
 
     if len(found) == 1:
         return fit(found[0], steps)[0]
@@ -121,20 +116,18 @@ def _best(
     held_out = np.flatnonzero(exists[: len(points) // 10])[:_RIVALS]
     trials = [fit(candidate, min(steps, _STEPS_TO_CHOOSE)) for candidate in found]
     scores = [_information(g.likelihood, points[held_out], y[held_out]) for g, y in trials]
-    if len(found[0].values.T) < len(observed):
+    if len(found[0].origin) < len(reach.observed):
         scores[0] -= 2 / np.sqrt(len(held_out) or 1)  # Leaving entries out must clearly pay.
     best = trials[int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))][0]
     return best if steps <= _STEPS_TO_CHOOSE else fit(best.candidate, steps)[0]
 
 
-def _standardised(
-    values: np.ndarray, candidate: Candidate, origin: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _standardised(values: np.ndarray, candidate: Candidate, rng: np.random.Generator) -> np.ndarray:
     """Differences from the observed summaries, of order one, with a density in every direction."""
     usual = candidate.values.astype(float)
     low, high = np.quantile(usual, [0.16, 0.84], axis=0)
     unit = np.where(high > low, (high - low) / 2, usual.std(axis=0))
-    y = (values.astype(float) - origin) / np.where(unit > 0, unit, 1)
+    y = (values.astype(float) - candidate.origin) / np.where(unit > 0, unit, 1)
     for column in y.T:
         levels, level_of = np.unique(column, return_inverse=True)
         if len(levels) == 1:
@@ -144,7 +137,7 @@ def _standardised(
             ends = np.r_[2 * levels[0] - levels[1], levels, 2 * levels[-1] - levels[-2]]
             borders = (ends[1:] + ends[:-1]) / 2
             column[:] = rng.uniform(borders[level_of], borders[level_of + 1])
-    unused = rng.normal(size=(len(y), candidate.room - len(origin)))
+    unused = rng.normal(size=(len(y), candidate.room - len(candidate.origin)))
     y = np.hstack([tame(y + 1e-3 * rng.normal(size=y.shape), np), unused])
     return y.astype(values.dtype)
 

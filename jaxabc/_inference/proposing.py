@@ -67,10 +67,15 @@ def next_plan(
         _supported(space, lambda _, mode=mode: mode.sample(rng, LEAST_CLOUD), int(count))  # type: ignore[misc]
         for mode, count in zip(modes, np.ceil(size * shares / shares.sum()), strict=True)
     ]
-    cloud = rng.permutation(np.concatenate(draws))[:size]
+    return Plan(start, rng.permutation(np.concatenate(draws))[:size], Region.of_modes(draws))
+
+
+def defended(key: Array, space: Space, plan: Plan) -> Plan:
+    """With a share of draws from the prior, so that no mode is lost for good."""
+    cloud = plan.cloud.copy()
     defensive = cloud[_DEFENSIVE_STRIDE - 1 :: _DEFENSIVE_STRIDE]
     defensive[:] = _from_prior(key, space, len(defensive))
-    return Plan(start, cloud, Region.of_modes(draws))
+    return plan._replace(cloud=cloud)
 
 
 def _proposal(key: Array, space: Space, guide: Guide, last: Plan) -> Normals:

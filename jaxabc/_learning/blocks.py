@@ -9,7 +9,7 @@ from jax import Array
 from jaxabc._compiling.cache import compiled
 from jaxabc._numerics import linalg
 
-_BLOCK = 256
+_MOST_ROWS = 256
 
 
 def in_blocks(
@@ -18,16 +18,22 @@ def in_blocks(
     """A method of a pytree, which takes one row of each array, over the rows. In NumPy arrays."""
     rows = np.arange(len(arrays[0])) if rows is None else rows
     pieces, count, pytree = [], len(rows), jax.device_put(pytree)
-    for start in range(0, count, _BLOCK):
-        block = rows[np.minimum(np.arange(start, start + _BLOCK), count - 1)]
+    size = _rows_in_cache(arrays[0], 2**19)
+    for start in range(0, count, size):
+        block = rows[np.minimum(np.arange(start, start + size), count - 1)]
         pieces.append(_block(pytree, [x[block] for x in arrays], method=method))
     return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *pieces)
 
 
+def _rows_in_cache(x: Any, numbers: int) -> int:
+    """A power of two. Only a CPU gains from few rows at a time."""
+    rows = max(numbers >> x.shape[1].bit_length(), 1)
+    return min(rows, _MOST_ROWS) if jax.default_backend() == "cpu" else _MOST_ROWS
+
+
 @compiled(keep=16)
 def _block(pytree: Any, arrays: list[Array], *, method: str) -> Any:
+    # Pooling works on dozens of numbers for each entry.
+    at_once = _rows_in_cache(arrays[0], 2**13) if method == "flat" else len(arrays[0])
     with linalg.exact_matmul():
-        # A few rows at a time stay in a CPU's cache.
-        few = max(min(32, 2 ** (13 - arrays[0].shape[1].bit_length())), 1)
-        at_once = few if jax.default_backend() == "cpu" and method == "flat" else _BLOCK
         return jax.lax.map(lambda row: getattr(pytree, method)(*row), arrays, batch_size=at_once)

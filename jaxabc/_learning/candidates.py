@@ -16,7 +16,7 @@ from jaxabc._numerics.batching import padded_size
 _MOST_ENTRIES = 24  # That a likelihood is learned for directly.
 _COMPONENTS, _RELEVANT = 128, 64
 _LEAST_ROWS = 32
-_MOST_NUMBERS = 2**24  # In the rows that the entries' relevance and noise are fitted to.
+_MOST_NUMBERS = 2**23  # In the rows that the entries' relevance and noise are fitted to.
 
 
 def candidates(
@@ -31,7 +31,7 @@ def candidates(
 
     The data simulated `outside` the rows' region show more plainly how parameters move the data.
     """
-    size, scaling = len(observed), Scaling.of(rows.data[:SAMPLE], observed)
+    size, scaling = len(observed), Scaling.of(rows.data, observed)
     z = in_blocks(scaling, rows.data[: max(_MOST_NUMBERS // size, SAMPLE)])
     relevance = _relevance(z, rows.targets[: len(z)])
     ranked = np.argsort(-relevance).astype(np.int32)
@@ -68,8 +68,8 @@ def _entries(summary: Entries, room: int, observed: np.ndarray, rows: Rows) -> C
     def of(data: np.ndarray) -> np.ndarray:
         return in_blocks(summary.scaling, data)[:, summary.places]
 
-    values = of(rows.data)
-    return Candidate(summary, of, values, room, Opinions(of, values, of(observed[None])[0]))
+    values, origin = of(rows.data), of(observed[None])[0]
+    return Candidate(summary, of, values, origin, room, Opinions(of, values, origin))
 
 
 def _relevance(z: np.ndarray, targets: np.ndarray) -> np.ndarray:

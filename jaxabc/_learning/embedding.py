@@ -14,7 +14,7 @@ from jaxabc._compiling.program import Program, trace
 from jaxabc._learning.blocks import in_blocks
 from jaxabc._learning.ridge import Ridge
 from jaxabc._numerics import linalg, random
-from jaxabc._numerics.layout import Layout, PyTree, ravel
+from jaxabc._numerics.layout import Layout, PyTree, combine, partition, ravel
 from jaxabc._numerics.scales import tame
 
 _BATCH, _STEPS, _STEPS_AT_ONCE = 64, 600, 50
@@ -34,15 +34,12 @@ class Encoder(NamedTuple):
                 f"embedding is a {type(module).__name__}. Give a function of one data set, or a "
                 "pytree that can be called on one, such as an Equinox module."
             )
-        leaves, structure = jax.tree.flatten(module)
-        places = [i for i, leaf in enumerate(leaves) if _is_weight(leaf)]
+        weights, rest = partition(module, _is_weight)
 
         def encode(weights: list[Array], flat: Array) -> Array:
-            trained = dict(zip(places, weights, strict=True))
-            module = jax.tree.unflatten(structure, [trained.get(*x) for x in enumerate(leaves)])
-            return ravel(module(layout.unravel(flat)))
+            return ravel(combine(weights, rest)(layout.unravel(flat)))
 
-        weights = [jnp.asarray(leaves[i]) for i in places]
+        weights = list(map(jnp.asarray, weights))
         try:
             return cls(trace(encode, weights, jnp.zeros(layout.size))[0], weights)
         except (TypeError, ValueError) as error:
@@ -77,9 +74,11 @@ def train(key: Array, encoder: Encoder, data: np.ndarray, targets: np.ndarray) -
     """Goes on from the encoder's weights, and keeps those that did best on held-out rows."""
     targets = np.hstack([targets, np.abs(targets)])
     targets, held = targets - targets.mean(axis=0), min(len(data) // 8 + 1, 512)
+    if not encoder.weights:
+        return _with_head(encoder, data, targets)
     best = embedding = _with_head(encoder, data[held:], targets[held:])
     least, state, rng = np.inf, None, random.generator(key)
-    for done in range(0, _STEPS + 1 if encoder.weights else 0, _STEPS_AT_ONCE):
+    for done in range(0, _STEPS + 1, _STEPS_AT_ONCE):
         if (loss := np.var(in_blocks(embedding, data[:held]) - targets[:held], 0).mean()) < least:
             best, least = embedding, loss
         if done < _STEPS:

@@ -14,6 +14,7 @@ from jaxabc._proposals.mixture import cover
 LogDensity = Callable[[Array], Array]
 
 _MOST_ROUNDS, _ESS_SHARE, _MOVES = 30, 0.1, 30
+_FEW_DIMENSIONS = 10
 
 
 class Pool(NamedTuple):
@@ -38,12 +39,14 @@ def _tempered(log_weights: Array) -> tuple[Array, Array]:
 
 
 def proposal_for(points: Array, weights: Array) -> Proposal:
-    return cover(points, weights, variance_ratio=1.2, most=12)
+    # In many dimensions the points support few components, and each is dear.
+    most, steps = (12, 15) if points.shape[1] <= _FEW_DIMENSIONS else (4, 4)
+    return cover(points, weights, 1.2, most, steps)
 
 
 def adapt(key: Array, target: LogDensity, points: Array, log_weights: Array) -> Pool:
     """Adaptive importance sampling, tempered from a wider weighted sample towards the target."""
-    size = 8192 if points.shape[1] <= 10 else 16_384
+    size = 8192 if points.shape[1] <= _FEW_DIMENSIONS else 16_384
     rows = random.categorical(random.fold(key, _MOST_ROUNDS), 0.5 * log_weights, size)
 
     def improve(carry: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:

@@ -98,10 +98,11 @@ def train(
     """
     import optax  # It takes as long to import as the rest of the library.
 
-    most_held = min(len(examples.exists) // 10 + 1, 4096)
+    most_held = min(len(examples.exists) // 10 + 1, 2048)
     held = jnp.clip(count // 10, 1, most_held)
     validation = jax.tree.map(lambda x: x[..., jnp.arange(most_held) % held], examples)
-    rows = jax.tree.map(jnp.transpose, examples)
+    # The barrier keeps an example's numbers side by side, where a batch gathers them quickly.
+    rows = jax.lax.optimization_barrier(jax.tree.map(jnp.transpose, examples))
     per_check = jnp.maximum(steps // _CHECKS, 1)
 
     def schedule(step: Any) -> Array:

@@ -19,7 +19,7 @@ from jaxabc._numerics.scales import tame
 
 _SHORTEST, _MOST_CHANNELS, _MOST_VIEWS = 12, 8, 4
 _KNOTS, _UNITS = 24, 32
-_MEMORIES = np.array([[0.0], [0.5], [0.8], [0.95]], np.float32)  # Of running variances.
+_MEMORIES, _WINDOW = np.array([0.0, 0.5, 0.8, 0.95]), 32  # Of running variances.
 
 
 class Reference(NamedTuple):
@@ -124,9 +124,14 @@ def step(x: Array) -> Array:
     return x * jax.lax.rsqrt(1 + x * x)
 
 
+def _mean(x: Array) -> Array:
+    """Along the last axis. As a product it is several times faster on a CPU."""
+    return x @ jnp.full(x.shape[-1], 1 / x.shape[-1], x.dtype)
+
+
 def shape_of(x: Array) -> Array:
     """A coarse distribution function of each standardised row."""
-    return step(2 * (x[:, None] - np.linspace(-1.5, 1.5, 5, dtype=np.float32)[:, None])).mean(2)
+    return _mean(step(2 * (x[:, None] - np.linspace(-1.5, 1.5, 5, dtype=np.float32)[:, None])))
 
 
 def _random(rows: int, columns: int) -> np.ndarray:
@@ -136,11 +141,11 @@ def _random(rows: int, columns: int) -> np.ndarray:
 def _marginal(x: Array, knots: Array) -> Array:
     """A smoothed distribution function of each channel, and of random mixtures of channels."""
     widths = jnp.maximum((knots[:, 2:] - knots[:, :-2]) / 2, 0.2)
-    steps = step((x[:, None] - knots[:, 1:-1, None]) / widths[:, :, None]).mean(axis=2)
+    steps = _mean(step((x[:, None] - knots[:, 1:-1, None]) / widths[:, :, None]))
     parts = [steps.ravel(), x.mean(1), (x * x).mean(1), x.min(1), x.max(1)]
     if len(x) > 1:
         weights = _random(2 * _UNITS, len(x) + 1) / len(x) ** 0.5
-        parts.append(step(1.5 * (weights[:, 1:] @ x + weights[:, :1])).mean(axis=1))
+        parts.append(_mean(step(1.5 * (weights[:, 1:] @ x + weights[:, :1]))))
     return jnp.concatenate(parts)
 
 
@@ -179,12 +184,7 @@ def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:
     channels, length = x.shape
     design = _lagged(jnp, x, lags)
     errors = innovations @ design
-
-    def remember(averages: Array, new: Array) -> tuple[Array, Array]:
-        return averages * _MEMORIES + new * (1 - _MEMORIES), averages
-
-    start = jnp.ones((len(_MEMORIES), channels))
-    variances = 0.4 + jax.lax.scan(remember, start, (errors**2).T)[1].transpose(1, 2, 0)
+    variances = 0.4 + _running_means(errors**2)
     surprise = errors * jax.lax.rsqrt((variances[0] + variances[1]) / 3)
     square = jnp.minimum(surprise**2, 25)
     moments = [jnp.ones_like(x[:1]), surprise, square, jnp.abs(surprise), step(2 * surprise)]
@@ -197,7 +197,20 @@ def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:
         return step(weights[:, 1:] @ inputs + weights[:, :1])
 
     context = jnp.concatenate([design[:1], functions(volatility), functions(1.5 * levels)])
-    return (jnp.concatenate(moments) @ context.T).ravel()[1:] / length
+    return (context @ jnp.concatenate(moments).T).ravel()[1:] / length
+
+
+def _running_means(x: Array) -> Array:
+    """For each memory, of the entries before each; those before the first count as 1."""
+    channels, length = x.shape
+    ages = _WINDOW - 1 + np.arange(_WINDOW) - np.arange(2 * _WINDOW)[:, None]
+    weights = _MEMORIES[:, None, None] ** np.abs(ages) * ((ages >= 0) & (ages < _WINDOW))
+    weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    # In windows, so that one product does the work of a loop over the entries.
+    x = jnp.pad(x, [(0, 0), (_WINDOW, -length % _WINDOW)], constant_values=1)
+    windows = x.reshape(channels, -1, _WINDOW)
+    pairs = jnp.concatenate([windows[:, :-1], windows[:, 1:]], axis=2)
+    return jnp.stack([(pairs @ each).reshape(channels, -1)[:, :length] for each in weights])
 
 
 def _margins(table: Array, axis: int) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._learning.blocks import in_blocks
 from jaxabc._learning.pooling import Pooling, shape_of, step
 from jaxabc._numerics import linalg
 from jaxabc._numerics.layout import static
@@ -22,19 +23,31 @@ _MOST_NUMBERS = 2**20  # Of a channel, in the rows that its drift is fitted to.
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Innovations:
+    """Each entry less what the noise of earlier ones predicts."""
+
+    weights: Any  # (lags, entries)
+    lags: tuple[int, ...] = static()
+
+    def __call__(self, x: Array) -> Array:
+        pairs = zip(self.weights, self.lags, strict=True)
+        return x - sum(weights * _delayed(jnp, x, lag) for weights, lag in pairs)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Residuals:
     """From scaled entries to groups of statistics."""
 
     # Each is a (1 + targets) × entries matrix: an intercept, and slopes on the targets.
     mean: Any  # Of the whitened entries.
     drift: Any  # For each lag, what is added to its weight; None if nothing is.
-    weights: Any  # (lags, entries), which predict an entry's noise from that of earlier ones
-    unit: Any  # (entries,), of what they leave
+    innovations: Innovations
+    unit: Any  # (entries,), of the innovations
     bends: Any  # (entries, directions) in which the mean moves, beyond the first order
     patterns: Any  # (entries, patterns), along which the noise may vary
     channels: Any  # (entries, averages): over all, and over each channel
     quarters: Any  # The same, over each quarter of a channel.
-    lags: tuple[int, ...] = static()
 
     @classmethod
     def fit(
@@ -51,9 +64,9 @@ class Residuals:
         targets = np.hstack([np.ones_like(z[:, :1]), targets])
         solver = np.linalg.pinv(targets, rtol=1e-4)
         noise = _evened(z - targets @ (solver @ z))
-        weights = _autoregressions(noise, lags)
-        unit = np.sqrt(np.mean(_innovations(np, noise, weights, lags) ** 2, axis=0)) + 1e-3
-        white = _innovations(np, z, weights, lags) / unit
+        innovations = Innovations(_autoregressions(noise, lags), lags)
+        unit = np.sqrt(np.mean(in_blocks(innovations, noise) ** 2, axis=0)) + 1e-3
+        white = in_blocks(innovations, z) / unit
         channels = [rows for reference in pooling.references for rows in reference.rows]
         gains = np.array([_delayed(np, scale, lag) / scale / unit for lag in lags])
         drift = _drift(z, white - targets @ (solver @ white), targets, gains, channels, lags)
@@ -62,38 +75,42 @@ class Residuals:
         bends = components(white - white.mean(axis=0), min(3 * len(solver) - 3, size // 2))
         quarters = [part for rows in channels for part in np.array_split(rows, 4)]
         mean = solver @ white
-        basis = np.linalg.qr((_innovations(np, leading.T, weights, lags) / unit).T)[0]
+        basis = np.linalg.qr((in_blocks(innovations, leading.T) / unit).T)[0]
         # Beside those directions, the slopes are shrunk by as much as chance explains.
         rest = mean - mean @ basis @ basis.T
         by_chance = np.sum(solver**2, axis=1) * (size - basis.shape[1])
         mean[1:] -= (rest * np.minimum(by_chance / (np.sum(rest**2, 1) + 1e-30), 1)[:, None])[1:]
         wholes, parts = _averages([np.arange(size), *channels], z), _averages(quarters, z)
-        return cls(mean, drift, weights, unit, bends, patterns, wholes, parts, lags)
+        return cls(mean, drift, innovations, unit, bends, patterns, wholes, parts)
 
     def __call__(self, z: Array) -> list[Array]:
         """What the Gaussian likelihood uses; more of the noise; and how it varies by place."""
-        mean = self.mean
+        mean, lags = self.mean, self.innovations.lags
         if self.drift is not None:
-            pairs = zip(self.drift, self.lags, strict=True)
+            pairs = zip(self.drift, lags, strict=True)
             mean += sum(each * _delayed(jnp, z, lag) for each, lag in pairs)
-        white, design = (
-            _innovations(jnp, z, self.weights, self.lags) / self.unit - mean[0],
-            mean[1:],
-        )
+        white, design = self.innovations(z) / self.unit - mean[0], mean[1:]
         # The targets are whitened, so the identity stands for their proposal.
-        factor = linalg.cholesky(design @ design.T + jnp.eye(len(design)))
-        inverse = linalg.inverse_factor(factor)
-        estimate = inverse.T @ (inverse @ (design @ white))
-        error, rest = white - estimate @ design, white - white @ self.bends @ self.bends.T
+        estimate, factor = _least_squares(design, white, 1.0)
+        # Shrinkage would leave less in the observed data, which are central, than in the others.
+        error = white - _least_squares(design, white, 0.01)[0] @ design
+        rest = white - white @ self.bends @ self.bends.T
         gaussian = [estimate, jnp.log(error**2 @ self.channels + 1e-6), jnp.log(jnp.diag(factor))]
 
         sizes = jnp.stack([error**2, jnp.abs(error), rest**2, jnp.abs(rest)])
         levels = jnp.log(sizes @ jnp.hstack([self.channels, self.quarters]) + 1e-6)
         error *= jax.lax.rsqrt(jnp.mean(error**2) + 1e-6)
-        memory = jnp.stack([error * _delayed(jnp, error, lag) for lag in self.lags]) @ self.channels
+        memory = jnp.stack([error * _delayed(jnp, error, lag) for lag in lags]) @ self.channels
         noise = [levels.ravel(), memory.ravel(), shape_of(error[None])[0]]
         local = jnp.stack([step(error), jnp.abs(error) - jnp.abs(error).mean()]) @ self.patterns
         return [jnp.concatenate(gaussian), jnp.concatenate(noise), local.ravel()]
+
+
+def _least_squares(design: Array, y: Array, ridge: float) -> tuple[Array, Array]:
+    """The estimate, and the Cholesky factor of its precision."""
+    factor = linalg.cholesky(design @ design.T + ridge * jnp.eye(len(design)))
+    inverse = linalg.inverse_factor(factor)
+    return inverse.T @ (inverse @ (design @ y)), factor
 
 
 def components(z: np.ndarray, count: int) -> np.ndarray:
@@ -126,10 +143,6 @@ def _lags(pooling: Pooling) -> tuple[int, ...]:
 
 def _delayed(xp: Any, x: Any, lag: int) -> Any:
     return xp.pad(x[..., : x.shape[-1] - lag], [(0, 0)] * (x.ndim - 1) + [(lag, 0)])
-
-
-def _innovations(xp: Any, x: Any, weights: Any, lags: tuple[int, ...]) -> Any:
-    return x - sum(w * _delayed(xp, x, lag) for w, lag in zip(weights, lags, strict=True))
 
 
 def _autoregressions(noise: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:

@@ -12,7 +12,9 @@ from jaxabc._learning.residuals import Residuals
 from jaxabc._numerics import linalg
 from jaxabc._numerics.scales import tame
 
-PLAIN = [3]  # The group of `Wide` that a Gaussian likelihood would use.
+# Places among the groups of `Wide`: the one that a Gaussian likelihood would use, and those that
+# are left without the entries and their sizes, which are many and seldom matter.
+GAUSSIAN, COMPACT = 3, slice(2, None)
 MOST_COLUMNS = 512  # Longer data enter a regression through their principal components.
 
 
@@ -26,7 +28,7 @@ class Scaling(NamedTuple):
     @classmethod
     def of(cls, x: np.ndarray, observed: np.ndarray | None = None) -> "Scaling":
         """Logarithms are considered only if the observed values are given."""
-        x = x.astype(float)
+        x = x[: np.clip(2**21 // x.shape[1], 256, 2048)].astype(float)  # These rows are enough.
         offset = np.full(x.shape[1], -1.0)
         if observed is not None:
             smallest = np.where(x > 0, x, np.inf).min(axis=0)
@@ -75,7 +77,6 @@ class Wide(NamedTuple):
     embedding: Embedding | None
 
     def groups(self, data: Array, pooled: Array) -> list[Array]:
-        """The first two have many columns, which seldom matter. See `PLAIN` too."""
         z = self.scaling(data)
         relevant = z[self.relevant] * self.is_relevant
         direct = z if len(z) <= MOST_COLUMNS else relevant

@@ -9,8 +9,8 @@ import numpy as np
 from jaxabc._model.factors import is_distribution
 from jaxabc._model.host import HostSimulator
 from jaxabc._model.space import trace_prior
-from jaxabc._model.static import Static, is_array
-from jaxabc._numerics.layout import PyTree
+from jaxabc._model.static import Static
+from jaxabc._numerics.layout import PyTree, combine, partition
 
 
 @jax.tree_util.register_pytree_node_class
@@ -95,18 +95,6 @@ def traceable(args: PyTree) -> PyTree:
     return jax.tree.map(
         lambda x: np.asarray(x) if isinstance(x, int | float) or _is_table(x) else x, args
     )
-
-
-def partition(tree: PyTree) -> tuple[list[Any], Any]:
-    """The arrays of a tree, and what `combine` needs besides them."""
-    leaves, treedef = jax.tree.flatten(tree)
-    others = [None if is_array(leaf) else leaf for leaf in leaves]
-    return list(filter(is_array, leaves)), (treedef, others)
-
-
-def combine(arrays: Any, rest: Any) -> PyTree:
-    arrays, (treedef, others) = iter(arrays), rest
-    return treedef.unflatten([next(arrays) if other is None else other for other in others])
 
 
 def check_model(model: Any) -> None:

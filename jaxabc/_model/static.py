@@ -5,9 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+from jaxabc._numerics.layout import is_array
 
 
 class Static:

@@ -14,8 +14,6 @@ from jaxabc._compiling.program import Program, is_jitted, trace
 from jaxabc._model.model import (
     Model,
     check_model,
-    combine,
-    partition,
     runs_on_host,
     summarise,
     traceable,
@@ -24,7 +22,7 @@ from jaxabc._model.observed import as_tree, conform, is_numeric_list, labels
 from jaxabc._model.simulation import Simulator
 from jaxabc._model.space import TracedPrior, trace_prior
 from jaxabc._numerics import random
-from jaxabc._numerics.layout import Layout, PyTree, ravel
+from jaxabc._numerics.layout import Layout, PyTree, combine, partition, ravel
 
 
 class Observed(NamedTuple):

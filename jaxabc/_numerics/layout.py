@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -86,6 +87,22 @@ def ravel(tree: PyTree, leading: int = 0) -> Array:
     """All leaves as one float vector, behind `leading` axes that they share."""
     leaves = [jnp.asarray(leaf).astype(float) for leaf in jax.tree.leaves(tree)]
     return jnp.concatenate([x.reshape(*x.shape[:leading], -1) for x in leaves], axis=-1)
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def partition(tree: PyTree, is_chosen: Callable[[Any], bool] = is_array) -> tuple[list[Any], Any]:
+    """The arrays of a tree, and what `combine` needs besides them."""
+    leaves, treedef = jax.tree.flatten(tree)
+    others = [None if is_chosen(leaf) else leaf for leaf in leaves]
+    return list(filter(is_chosen, leaves)), (treedef, others)
+
+
+def combine(arrays: Any, rest: Any) -> PyTree:
+    arrays, (treedef, others) = iter(arrays), rest
+    return treedef.unflatten([next(arrays) if other is None else other for other in others])
 
 
 def leaf_names(tree: PyTree, root: str) -> list[str]:

@@ -90,11 +90,13 @@ def fit_mixture(x: Array, weights: Array, most: int, steps: int = 15) -> Mixture
     return jax.lax.fori_loop(0, steps, step, (blank, _seed(x, weights, in_use)))[0]
 
 
-def cover(x: Array, weights: Array, variance_ratio: float, most: int = 8) -> Proposal:
+def cover(
+    x: Array, weights: Array, variance_ratio: float, most: int = 8, steps: int = 15
+) -> Proposal:
     """An importance density for points like these: a widened mixture, with heavy tails."""
     location, scale = weighted.location_and_scale(x, weights)
     x = (x - location) / scale
-    mixture = fit_mixture(x, weights, most).widened(variance_ratio)
+    mixture = fit_mixture(x, weights, most, steps).widened(variance_ratio)
     return Rescaled(Blend(mixture, defence(x, weights), jnp.asarray(0.1, float)), location, scale)
 
 

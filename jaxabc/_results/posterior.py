@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.program import Program
+from jaxabc._engine.stopping import StopReason
 from jaxabc._learning import importance
 from jaxabc._learning.importance import LogDensity, Pool
 from jaxabc._learning.likelihood import Likelihood
@@ -50,6 +51,7 @@ class Inference:
     summary: Entries | Predictions
     concerns: str
     first: Any  # The model's own summary; True if it has one that is not at hand.
+    stop_reason: StopReason
 
 
 @jax.tree_util.register_dataclass
@@ -92,6 +94,12 @@ class Posterior(Weighted):
     @property
     def num_simulations(self) -> Any:
         return counter.value(self._simulations)
+
+    @property
+    def stop_reason(self) -> StopReason:
+        if self._inference is None:
+            raise AttributeError("The stop reason is that of the result that was refined.")
+        return self._inference.stop_reason
 
     @property
     def summary(self) -> LearnedSummary:

@@ -12,12 +12,13 @@ import numpy as np
 from jaxabc._compiling import portable
 from jaxabc._compiling.program import Program
 from jaxabc._engine.state import Probe
+from jaxabc._engine.stopping import StopReason
 from jaxabc._learning.embedding import Embedding, Encoder
 from jaxabc._learning.likelihood import Likelihood
 from jaxabc._learning.network import Network
 from jaxabc._learning.pooling import Pooling, Reference
 from jaxabc._learning.region import Region
-from jaxabc._learning.residuals import Residuals
+from jaxabc._learning.residuals import Innovations, Residuals
 from jaxabc._learning.summary import Entries, Predictions, Scaling, Wide
 from jaxabc._model.space import Space
 from jaxabc._numerics import counter
@@ -33,16 +34,16 @@ _NAMES: dict[Any, tuple[str, ...]] = {
     Network: ("layers", "in_use"),
     Scaling: ("offset", "centre", "unit"),
     Entries: ("scaling", "places"),
+    Innovations: ("weights", "lags"),
     Residuals: (
         "mean",
         "drift",
-        "weights",
+        "innovations",
         "unit",
         "bends",
         "patterns",
         "channels",
         "quarters",
-        "lags",
     ),
     Reference: ("rows", "centre", "unit", "knots", "innovations"),
     Pooling: ("references", "lags", "tables", "size"),
@@ -132,6 +133,7 @@ def write(path: str | os.PathLike[str], posterior: Any) -> None:
             "summary": _plain(inference.summary),
         }
         facts["key_kind"], facts["warning"] = inference.table.key_kind, inference.concerns
+        facts["stop_reason"] = inference.stop_reason.name
         facts["has_own_summary"] = inference.first is not None
     storage.write(path, groups, facts)
 
@@ -154,7 +156,8 @@ def read(groups: dict[str, Any], facts: dict[str, Any]) -> dict[str, Any]:
     inference = None
     if "simulations" in groups:
         summary, first = _typed(groups["summary"]), facts["has_own_summary"] or None
-        inference = read_table(groups, facts), summary, facts["warning"], first
+        reason = StopReason[facts["stop_reason"]]
+        inference = read_table(groups, facts), summary, facts["warning"], first, reason
     return {
         "particles": draws["particles"],
         "weights": draws["weights"],

@@ -47,3 +47,10 @@ def test_ctrl_c_in_infer_ends_a_calibration_and_keeps_its_finished_runs():
     with pytest.warns(jaxabc.ABCWarning, match="after 1 of 9 data sets"):
         found = jaxabc.calibrate(KEY, linear(), 9, **options)
     assert found.ranks.shape == (1, 2)
+
+
+def test_an_exception_keeps_the_finished_runs():
+    factors = [1.0, 1.0]
+    with pytest.raises(jaxabc.RunError, match="Data set 3 failed with IndexError") as caught:
+        jaxabc.calibrate(KEY, linear(1), 9, method=lambda *x: exact(*x, factor=factors.pop()))
+    assert caught.value.result.ranks.shape == (2, 1)

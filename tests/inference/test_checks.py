@@ -27,8 +27,8 @@ def test_an_overconfident_likelihood_is_tempered_back(claimed_sd):
     slope = slope / claimed_sd
     standard = network.Network(layers, one > 0)
     likelihood = Likelihood(region, unit * slope, zero, slope, standard, zero[0])
-    candidate = Candidate(None, lambda data: data, data, 1, None)
-    guide = Guide(candidate, zero, likelihood, Reach(zero, np.inf, True))
+    candidate = Candidate(None, lambda data: data, data, zero, 1, None)
+    guide = Guide(candidate, likelihood, Reach(zero, np.inf, True))
 
     found = coverage(KEY, guide, points[:1000], data[:1000], rivals)
     if claimed_sd == 1:

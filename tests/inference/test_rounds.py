@@ -49,7 +49,7 @@ def test_a_lost_mode_is_found_until_it_has_been_tried():
     rng, observed = np.random.default_rng(0), np.array([25.0])
     kept, prior = 5 + 0.05 * rng.normal(size=(1000, 1)), np.linspace(-10, 10, 101)[:, None]
     opinions = Opinions(lambda data: data, kept**2, observed)
-    guide = Guide(Candidate(*[None] * 4, opinions), None, None, Reach(observed, np.inf, True))
+    guide = Guide(Candidate(*[None] * 5, opinions), None, Reach(observed, np.inf, True))
     region, points = Region.of_modes([kept]), np.vstack([prior, kept])
     np.testing.assert_allclose(strays(guide, region, points, points**2), [[-5]])
     tried = np.vstack([points, -kept])

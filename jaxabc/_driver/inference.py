@@ -82,7 +82,7 @@ class Inferring:
         )
         self._points = np.empty((budget, self._space.size), real)
         self._data = np.empty((budget, size), real)
-        self._learner = Learner(observed.summaries, observed.layout, budget, encoder)
+        self._learner = Learner(self._space, observed.summaries, observed.layout, budget, encoder)
         self.num_simulations = 0
         self._plan = self._learned_on = self._from_prior(0)
         self._probe: Probe | None = None

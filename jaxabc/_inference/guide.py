@@ -9,12 +9,14 @@ from jax import Array
 from jaxabc._compiling.cache import compiled
 from jaxabc._inference.reach import Reach, bounded
 from jaxabc._learning import embedding
+from jaxabc._learning.blocks import in_blocks
 from jaxabc._learning.candidates import candidates
 from jaxabc._learning.embedding import Encoder
 from jaxabc._learning.likelihood import Likelihood, fit_likelihood
 from jaxabc._learning.pooling import Pooling
 from jaxabc._learning.region import Region
 from jaxabc._learning.regression import Candidate, Rows, pooled
+from jaxabc._model.space import Space
 from jaxabc._numerics import linalg, random
 from jaxabc._numerics.layout import Layout
 from jaxabc._numerics.scales import tame
@@ -40,8 +42,16 @@ class Guide(NamedTuple):
 class Learner:
     """It keeps what later rounds can use again: pooled statistics, and an embedding's weights."""
 
-    def __init__(self, observed: np.ndarray, layout: Layout, budget: int, encoder: Encoder | None):
-        self._observed, self._pooling = observed, Pooling.around(observed, layout.shapes)
+    def __init__(
+        self,
+        space: Space,
+        observed: np.ndarray,
+        layout: Layout,
+        budget: int,
+        encoder: Encoder | None,
+    ):
+        self._space, self._observed = space, observed
+        self._pooling = Pooling.around(observed, layout.shapes)
         self._encoders = [encoder, encoder] if encoder else []
         self._most_rows = min(budget, _MOST_ROWS, _MOST_NUMBERS // len(observed))
         self._rows_to_guide = min(_ROWS_TO_GUIDE, _NUMBERS_TO_GUIDE // len(observed))
@@ -65,7 +75,9 @@ class Learner:
         if (is_new := ~self._is_pooled[good]).any():
             self._pooled[good[is_new]] = pooled(self._pooling, near[is_new])
             self._is_pooled[good] = True
-        rows = Rows(near, self._pooled[good], region.whiten(points[good], np), good % 2)
+        leaves = in_blocks(self._space, points[good], method="parameters")
+        natural = bounded(np.hstack([x.reshape(len(x), -1) for x in leaves], dtype=points.dtype))
+        rows = Rows(near, self._pooled[good], region.whiten(points[good], np), natural, good % 2)
         outside = np.flatnonzero(~is_inside)
         far = data[outside[:: len(outside) // min(_ROWS_OUTSIDE, most // 2) + 1]]
         far = far[np.isfinite(far).all(axis=1)]

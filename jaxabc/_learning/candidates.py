@@ -12,6 +12,7 @@ from jaxabc._learning.regression import SAMPLE, Candidate, Rows, predictions
 from jaxabc._learning.residuals import Residuals, components
 from jaxabc._learning.summary import MOST_COLUMNS, Entries, Scaling, Wide
 from jaxabc._numerics.batching import padded_size
+from jaxabc._numerics.scales import tame
 
 _MOST_ENTRIES = 24  # That a likelihood is learned for directly.
 _COMPONENTS, _RELEVANT = 128, 64
@@ -52,13 +53,15 @@ def candidates(
     places = np.sort(ranked[:_RELEVANT])
     # Entries that were chosen for a chance correlation would seem to predict the parameters.
     counts = is_relevant[places] | (size <= _RELEVANT)
-    targets, folds = rows.targets[: len(z), :d], rows.folds[: len(z)]
-    is_main = targets.any(axis=1)
-    is_main |= is_main.sum() < _LEAST_ROWS
+    main = np.flatnonzero(rows.targets[: len(z), :d].any(axis=1))
+    main = main if len(main) >= _LEAST_ROWS else np.arange(len(z))
+    # A simulator is more often linear in these than in unconstrained coordinates.
+    parameters, whitener = _standardised(rows.natural[main], d)
 
     def wide(fold: int) -> Wide:
-        own = is_main & (folds == fold)
-        residuals = Residuals.fit(z[own], targets[own], scaling.unit, leading, patterns, pooling)
+        own = rows.folds[main] == fold
+        examples = z[main[own]], parameters[own], whitener
+        residuals = Residuals.fit(*examples, scaling.unit, leading, patterns, pooling)
         return Wide(scaling, leading, places, counts, pooling, residuals, embeddings[fold])
 
     return [*found, predictions([wide(0), wide(1)], observed, rows, d)]
@@ -70,6 +73,15 @@ def _entries(summary: Entries, room: int, observed: np.ndarray, rows: Rows) -> C
 
     values, origin = of(rows.data), of(observed[None])[0]
     return Candidate(summary, of, values, origin, room, Opinions(of, values, origin))
+
+
+def _standardised(x: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Centred columns of order one, and a matrix from them to `d` white ones."""
+    low, centre, high = np.quantile(x.astype(float), [0.16, 0.5, 0.84], axis=0)
+    z = tame((x - centre) / np.where(high > low, (high - low) / 2, 1), np)
+    z = np.pad(z - z.mean(axis=0), [(0, 0), (0, max(d - z.shape[1], 0))])
+    variances, axes = np.linalg.eigh(z.T @ z / len(z))
+    return z.astype(x.dtype), (axes / np.sqrt(np.abs(variances) + 1e-8))[:, -d:].astype(x.dtype)
 
 
 def _relevance(z: np.ndarray, targets: np.ndarray) -> np.ndarray:

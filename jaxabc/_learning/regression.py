@@ -31,6 +31,7 @@ class Rows(NamedTuple):
     data: np.ndarray
     pooled: np.ndarray
     targets: np.ndarray  # Their whitened parameters; the first d are those of the heaviest mode.
+    natural: np.ndarray  # Their parameters as the simulator got them.
     folds: np.ndarray  # 0 or 1. What is fitted to one fold serves the other.
 
 

@@ -13,12 +13,15 @@ import numpy as np
 from jax import Array
 
 from jaxabc._learning.blocks import in_blocks
+from jaxabc._learning.drift import drifts
 from jaxabc._learning.pooling import Pooling, shape_of, step
 from jaxabc._numerics import linalg
 from jaxabc._numerics.layout import static
 
 _MOST_LAGS = 12
-_MOST_NUMBERS = 2**20  # Of a channel, in the rows that its drift is fitted to.
+# The targets' own precision is 1. So much shrinkage would leave smaller residuals in the observed
+# data, which are central, than in the simulated.
+_RIDGE = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -53,15 +56,20 @@ class Residuals:
     def fit(
         cls,
         z: np.ndarray,
-        targets: np.ndarray,
+        parameters: np.ndarray,
+        whitener: np.ndarray,
         scale: np.ndarray,
         leading: np.ndarray,
         patterns: np.ndarray,
         pooling: Pooling,
     ) -> "Residuals":
-        """From data that were divided by `scale`, and whose mean moves mostly along `leading`."""
+        """From data that were divided by `scale`, and whose mean moves mostly along `leading`.
+
+        The targets are the standardised `parameters` times `whitener`.
+        """
         size, lags = z.shape[1], _lags(pooling)
-        targets = np.hstack([np.ones_like(z[:, :1]), targets])
+        parameters = np.hstack([np.ones_like(z[:, :1]), parameters])
+        targets = np.hstack([parameters[:, :1], parameters[:, 1:] @ whitener])
         solver = np.linalg.pinv(targets, rtol=1e-4)
         noise = _evened(z - targets @ (solver @ z))
         innovations = Innovations(_autoregressions(noise, lags), lags)
@@ -69,8 +77,8 @@ class Residuals:
         white = in_blocks(innovations, z) / unit
         channels = [rows for reference in pooling.references for rows in reference.rows]
         gains = np.array([_delayed(np, scale, lag) / scale / unit for lag in lags])
-        drift = _drift(z, white - targets @ (solver @ white), targets, gains, channels, lags)
-        if drift is not None:
+        if (drift := drifts(z, white, parameters, gains, channels, lags)) is not None:
+            drift = solver @ parameters @ drift
             white -= sum(targets @ drift[i] * _delayed(np, z, lag) for i, lag in enumerate(lags))
         bends = components(white - white.mean(axis=0), min(3 * len(solver) - 3, size // 2))
         quarters = [part for rows in channels for part in np.array_split(rows, 4)]
@@ -90,27 +98,26 @@ class Residuals:
             pairs = zip(self.drift, lags, strict=True)
             mean += sum(each * _delayed(jnp, z, lag) for each, lag in pairs)
         white, design = self.innovations(z) / self.unit - mean[0], mean[1:]
-        # The targets are whitened, so the identity stands for their proposal.
-        estimate, factor = _least_squares(design, white, 1.0)
-        # Shrinkage would leave less in the observed data, which are central, than in the others.
-        error = white - _least_squares(design, white, 0.01)[0] @ design
-        rest = white - white @ self.bends @ self.bends.T
-        gaussian = [estimate, jnp.log(error**2 @ self.channels + 1e-6), jnp.log(jnp.diag(factor))]
+        factor = linalg.cholesky(design @ design.T + _RIDGE * jnp.eye(len(design)))
+        inverse = linalg.inverse_factor(factor)
+        estimate = inverse.T @ (inverse @ (design @ white))
+        error, rest = white - estimate @ design, white - white @ self.bends @ self.bends.T
+        gaussian = [estimate, jnp.log(error**2 @ self.channels + 1e-6)]
 
         sizes = jnp.stack([error**2, jnp.abs(error), rest**2, jnp.abs(rest)])
         levels = jnp.log(sizes @ jnp.hstack([self.channels, self.quarters]) + 1e-6)
-        error *= jax.lax.rsqrt(jnp.mean(error**2) + 1e-6)
+        error /= 1.25 * jnp.abs(error).mean() + 1e-3
         memory = jnp.stack([error * _delayed(jnp, error, lag) for lag in lags]) @ self.channels
-        noise = [levels.ravel(), memory.ravel(), shape_of(error[None])[0]]
+        tails = jnp.log(np.array([[0.1], [1], [5]], np.float32) + error**2) @ self.channels[:, 0]
+        noise = [
+            levels.ravel(),
+            memory.ravel(),
+            shape_of(error[None])[0],
+            tails,
+            jnp.log(jnp.diag(factor)),
+        ]
         local = jnp.stack([step(error), jnp.abs(error) - jnp.abs(error).mean()]) @ self.patterns
         return [jnp.concatenate(gaussian), jnp.concatenate(noise), local.ravel()]
-
-
-def _least_squares(design: Array, y: Array, ridge: float) -> tuple[Array, Array]:
-    """The estimate, and the Cholesky factor of its precision."""
-    factor = linalg.cholesky(design @ design.T + ridge * jnp.eye(len(design)))
-    inverse = linalg.inverse_factor(factor)
-    return inverse.T @ (inverse @ (design @ y)), factor
 
 
 def components(z: np.ndarray, count: int) -> np.ndarray:
@@ -160,36 +167,6 @@ def _autoregressions(noise: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
     explained = np.sum(weights * cross, axis=1)
     by_chance = 1.5 * len(lags) * (own - explained) / max(rows - len(lags), 1)
     return (weights.T * np.clip(1 - by_chance / (explained + 1e-30), 0, 1)).astype(noise.dtype)
-
-
-def _drift(
-    z: np.ndarray,
-    errors: np.ndarray,
-    targets: np.ndarray,
-    gains: np.ndarray,
-    channels: list[np.ndarray],
-    lags: tuple[int, ...],
-) -> np.ndarray | None:
-    """An autoregression of each row's errors along a channel, regressed on the targets.
-
-    `gains` undo the scaling of each entry, which would hide that its weights are its channel's.
-    """
-    drift = np.zeros((len(lags), targets.shape[1], z.shape[1]), z.dtype)
-    for places in (places for places in channels if len(places) >= 4 * len(lags)):
-        rows = slice(max(_MOST_NUMBERS // len(places), 200))
-        gain = gains[:, places]
-        gain = np.minimum(gain, 3 * np.median(gain, axis=1, keepdims=True))
-        x = np.stack([_delayed(np, z[rows], lag)[:, places] for lag in lags], axis=1) * gain
-        moments = (x @ x.mT).astype(float)
-        moments += np.eye(len(lags)) * (1e-5 * moments + 1e-6)
-        own = np.linalg.solve(moments, x @ errors[rows][:, places, None])[..., 0]
-        slopes = np.linalg.lstsq(targets[rows], own, rcond=1e-4)[0]
-        fitted = targets[rows] @ slopes
-        explained, left = (np.atleast_2d(np.cov(each.T)) for each in (fitted, own - fitted))
-        # By chance, this is about the number of slopes.
-        if len(own) * np.trace(np.linalg.pinv(left) @ explained) > 3 * slopes.size + 20:
-            drift[..., places] = slopes.T[:, :, None] * gain[:, None]
-    return drift if drift.any() else None
 
 
 def _averages(parts: list[np.ndarray], like: np.ndarray) -> np.ndarray:

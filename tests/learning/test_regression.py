@@ -54,7 +54,7 @@ def noise_along_a_covariate(rng, theta):
 
 def learned(observed, data, theta, outside):
     pooling, flat = Pooling.around(observed.ravel(), (observed.shape,)), data.reshape(len(data), -1)
-    rows = Rows(flat, pooled(pooling, flat), theta.astype("f"), np.arange(len(data)) % 2)
+    rows = Rows(flat, pooled(pooling, flat), *[theta.astype("f")] * 2, np.arange(len(data)) % 2)
     outside = outside.reshape(len(outside), observed.size)
     return candidates(pooling, observed.ravel(), rows, outside, theta.shape[1])
 

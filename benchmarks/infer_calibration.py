@@ -28,9 +28,9 @@ def counts_on_a_covariate(key: Array, theta: Array) -> Array:
 
 
 MODELS = {
-    "Weibull draws": jaxabc.Model(dist.Normal(jnp.zeros(2), 1.0), skewed_draws),
-    "moving average": jaxabc.Model(dist.Uniform(-jnp.ones(2), 1.0), moving_average),
-    "Poisson regression": jaxabc.Model(dist.Normal(jnp.ones(2), 1.0), counts_on_a_covariate),
+    "weibull_draws": jaxabc.Model(dist.Normal(jnp.zeros(2), 1.0), skewed_draws),
+    "moving_average": jaxabc.Model(dist.Uniform(-jnp.ones(2), 1.0), moving_average),
+    "poisson_regression": jaxabc.Model(dist.Normal(jnp.ones(2), 1.0), counts_on_a_covariate),
 }
 
 

@@ -9,22 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import KFold, cross_val_score
-from sklearn.neural_network import MLPClassifier
 
 import jaxabc
+from benchmarks.c2st import c2st
 from benchmarks.sbibm_tasks import TASKS, load
-
-
-def c2st(reference: np.ndarray, draws: np.ndarray) -> float:
-    """A classifier's accuracy in telling the two apart: 0.5 is perfect, and 1 is useless."""
-    points = (np.vstack([reference, draws]) - reference.mean(0)) / reference.std(0)
-    points = points.astype(np.float32)
-    labels = np.repeat([0, 1], [len(reference), len(draws)])
-    classifier = MLPClassifier((10 * points.shape[1],) * 2, max_iter=10_000, random_state=1)
-    folds = KFold(5, shuffle=True, random_state=1)
-    return float(cross_val_score(classifier, points, labels, cv=folds, n_jobs=-1).mean())
-
 
 METHODS = ["infer", "unrefined", "linear", "likelihood"]
 

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxabc._learning.candidates import candidates
-from jaxabc._learning.pooling import Pooling
+from jaxabc._learning.drift import drifts
+from jaxabc._learning.pooling import Pooling, _running_means
 from jaxabc._learning.regression import Rows, pooled
 from jaxabc._learning.ridge import Ridge
 
@@ -24,6 +25,32 @@ def test_held_out_predictions_are_those_of_a_fit_without_the_row(seed, columns):
         others, targets = np.delete(x, row, 0), np.delete(y, row, 0)
         refit = np.linalg.solve(others.T @ others + penalty * np.eye(columns), others.T @ targets)
         np.testing.assert_allclose(held_out[row], x[row] @ refit, atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [12, 64, 101])
+def test_running_means_are_those_of_a_loop(length):
+    x = np.random.default_rng(0).exponential(size=(2, length)).astype("f")
+    past = np.hstack([np.ones((2, 32)), x])
+    for memory, found in zip([0, 0.5, 0.8, 0.95], jax.jit(_running_means)(x), strict=True):
+        weights = memory ** np.arange(32.0)[::-1]
+        expected = [np.average(past[:, t : t + 32], 1, weights) for t in range(length)]
+        np.testing.assert_allclose(found.T, expected, rtol=1e-5)
+
+
+@given(seed=st.integers(0, 2**31), slope=st.sampled_from([0, 0.1]))
+def test_only_the_lags_that_a_parameter_moves_get_a_slope(seed, slope):
+    """The first parameter moves the weight of lag 1, and the second only the level."""
+    rng = np.random.default_rng(seed)
+    parameters, z = np.c_[np.ones(300), rng.uniform(-2, 2, (300, 2))], rng.normal(size=(300, 50))
+    for t in range(1, 50):
+        z[:, t] += parameters[:, 2] + (0.6 + slope * parameters[:, 1]) * z[:, t - 1]
+    found = drifts(z, z, parameters, np.ones((3, 50)), [np.arange(50)], (1, 2, 3))
+    if slope:
+        error = 4.5 / z.size**0.5
+        np.testing.assert_allclose(found[:, :2, 0], [[0.6, 0.1], [0, 0], [0, 0]], atol=1.5 * error)
+        assert np.count_nonzero(found[:, 1:, 0]) == 1
+    else:
+        assert found is None
 
 
 def autoregression(rng, theta):

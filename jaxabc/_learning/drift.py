@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_MOST_NUMBERS = 2**24  # In the regressions of all channels together.
+_MOST_NUMBERS, _ROWS = 2**24, 4096  # In the regressions of all channels, for each so many rows.
 _LEAST_SCORE = 4  # Standard errors.
 
 
@@ -20,6 +20,7 @@ def drifts(
     the scaling of each entry. None stands for slopes that are all zero.
     """
     count, found = len(lags) * parameters.shape[1], None
+    pieces = np.array_split(np.arange(len(z)), max(len(z) // _ROWS, 1))
     for places in (places for places in channels if len(places) >= 4 * len(lags)):
         gain = gains[:, places]
         gain = np.minimum(gain, 3 * np.median(gain, axis=1, keepdims=True))
@@ -27,17 +28,23 @@ def drifts(
         rows = max(cases // len(places), 10 * parameters.shape[1])
         used = places[: max(cases // rows, 4 * len(lags))]
         earlier = used[:, None] - np.array(lags)
-        x = z[:rows][:, earlier] * (gain.T[: len(used)] * (earlier >= 0))
-        slopes = _slopes(x, white[:rows][:, used], parameters[:rows]).reshape(-1, len(lags))
+        factors = gain.T[: len(used)] * (earlier >= 0)
+        moments = np.zeros((count + 1, count + 1))
+        for own in (piece[:rows] for piece in pieces):
+            moments += _moments(z[own][:, earlier] * factors, white[own][:, used], parameters[own])
+        slopes = _significant(moments[:-1, :-1], moments[:-1, -1], len(lags)).reshape(-1, len(lags))
         if slopes[1:].any():
             found = np.zeros((*slopes.T.shape, z.shape[1]), z.dtype) if found is None else found
             found[..., places] = slopes.T[:, :, None] * gain[:, None]
     return found
 
 
-def _slopes(x: np.ndarray, y: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """From (rows, entries, lags) and (rows, entries). Each entry's mean has slopes of its own."""
-    rows, length, lags = x.shape
+def _moments(x: np.ndarray, y: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """Of each parameter times each lag, and of `y`; less each entry's own fit to the parameters.
+
+    The shapes are (rows, entries, lags) and (rows, entries).
+    """
+    rows, length = y.shape
     # Each row counts by its own noise, and no wild one decides the fit.
     noise = y - parameters @ np.linalg.lstsq(parameters, y, rcond=1e-4)[0]
     weights, sizes = (1 / (np.sqrt(np.mean(each**2, 1)) + 1e-3) for each in (noise, x[..., 0]))
@@ -48,8 +55,7 @@ def _slopes(x: np.ndarray, y: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     basis = np.linalg.qr(scaled)[0]
     flat = table.reshape(rows, -1)
     table = (flat - basis @ (basis.T @ flat)).reshape(rows * length, -1)
-    moments = (table.T @ table).astype(float)
-    return _significant(moments[:-1, :-1], moments[:-1, -1], kept=lags)
+    return table.T @ table
 
 
 def _significant(moments: np.ndarray, products: np.ndarray, kept: int) -> np.ndarray:

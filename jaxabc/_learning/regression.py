@@ -117,7 +117,8 @@ def _informative(means: Fit, spreads: Fit, d: int) -> tuple[Fit, int]:
 
     def principal(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         explained, axes = np.linalg.eigh(values.T @ values / len(values))
-        is_useful = explained > _LEAST_EXPLAINED + 10 / len(values)
+        # Beyond chance, and enough for the network to learn from so many rows.
+        is_useful = explained > 10 / len(values) + min(_LEAST_EXPLAINED, 200 / len(values))
         return explained[is_useful][::-1], axes[:, is_useful][:, ::-1]
 
     explained, mean_axes = principal(means.held_out)

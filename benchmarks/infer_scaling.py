@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 import jaxabc
 from benchmarks.timing import peak_gigabytes, print_table, seconds
 
-CASES = [(10_000, 100), (100_000, 100), (10_000, 1000), (100_000, 1000), (10_000, 10_000)]
+CASES = [(budget, size) for size in (100, 1000, 10_000) for budget in (10_000, 100_000)]
 
 
 def measure(budget: int, size: int) -> list[str]:

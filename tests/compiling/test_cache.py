@@ -1,5 +1,6 @@
 """How much compiled code is kept, in a process and between processes."""
 
+import functools
 import gc
 import os
 import subprocess
@@ -10,6 +11,7 @@ import jax.extend
 import numpy as np
 
 import jaxabc
+from jaxabc._compiling.cache import Compiled
 from tests.models import KEY, UNSCALED, normal_prior
 
 
@@ -27,11 +29,15 @@ def analyse(size):
     return str(result), str(posterior), result.mean(), result.resample(KEY, size)
 
 
-def test_further_models_keep_no_further_code():
-    for size in range(1, 18):
+def test_further_models_keep_no_further_code(monkeypatch):
+    # Smaller caches are full after fewer models.
+    for each in [x for x in gc.get_objects() if type(x) is Compiled]:
+        assert each._variant.cache_info().maxsize <= 16
+        monkeypatch.setattr(each, "_variant", functools.lru_cache(3)(each._variant.__wrapped__))
+    for size in range(1, 5):
         analyse(size)
     level = live_executables()
-    for size in range(18, 21):
+    for size in range(5, 7):
         analyse(size)
     assert live_executables() <= level
 

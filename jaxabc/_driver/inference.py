@@ -28,7 +28,7 @@ from jaxabc._model.traced import Observed, TracedModel
 from jaxabc._numerics import counter, random
 from jaxabc._results import posterior_schema
 from jaxabc._results.posterior import Inference, Posterior
-from jaxabc._results.table import Plan, Table
+from jaxabc._results.table import Plan, Table, count_failed
 
 _SIMULATING, _PROPOSING, _LEARNING, _CHECKING = range(4)  # Streams of keys.
 _SECONDS_BETWEEN_SAVES = 60
@@ -83,7 +83,7 @@ class Inferring:
         self._points = np.empty((budget, self._space.size), real)
         self._data = np.empty((budget, size), real)
         self._learner = Learner(self._space, observed.summaries, observed.layout, budget, encoder)
-        self.num_simulations = 0
+        self.num_simulations = self._num_failed = 0
         self._plan = self._learned_on = self._from_prior(0)
         self._probe: Probe | None = None
         self._guide: Guide | None = None
@@ -106,7 +106,7 @@ class Inferring:
         )
         self._points[:done], self._data[:done] = table.points, table.data
         self.num_simulations, self._probe = done, table.probe
-        self._plan = table.plan
+        self._plan, self._num_failed = table.plan, table.num_failed
 
     def advance(self, checkpoint: Path | None) -> None:
         try:
@@ -131,7 +131,7 @@ class Inferring:
                 after = self._from_prior(end)
             if not is_last:
                 self._plan = after
-            progress = Round(self.num_simulations, self.table().num_failed)
+            progress = Round(self.num_simulations, self._num_failed)
             self._watch.finished(progress, partial("learned from {:,} simulations".format, end))
 
         assert self._guide is not None
@@ -180,6 +180,7 @@ class Inferring:
                 with np.errstate(over="ignore"):
                     self._data[new] = data
                 self.num_simulations = new.stop
+                self._num_failed += count_failed(self._data[new])
                 self._watch.saw(self.num_simulations, self._schedule.total)
                 if time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES:
                     self._save(checkpoint)

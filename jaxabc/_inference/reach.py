@@ -41,7 +41,9 @@ class Reach(NamedTuple):
 
 
 def bounded(data: np.ndarray) -> np.ndarray:
-    return np.fmax(np.fmin(data, _HUGE), -_HUGE)
+    clipped = np.clip(data, -_HUGE, _HUGE)
+    clipped[np.isnan(clipped)] = _HUGE
+    return clipped
 
 
 def _distances(observed: np.ndarray, data: np.ndarray) -> np.ndarray:

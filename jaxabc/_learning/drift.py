@@ -31,7 +31,8 @@ def drifts(
         factors = gain.T[: len(used)] * (earlier >= 0)
         moments = np.zeros((count + 1, count + 1))
         for own in (piece[:rows] for piece in pieces):
-            moments += _moments(z[own][:, earlier] * factors, white[own][:, used], parameters[own])
+            x = z[own[:, None, None], earlier] * factors
+            moments += _moments(x, white[np.ix_(own, used)], parameters[own])
         slopes = _significant(moments[:-1, :-1], moments[:-1, -1], len(lags)).reshape(-1, len(lags))
         if slopes[1:].any():
             found = np.zeros((*slopes.T.shape, z.shape[1]), z.dtype) if found is None else found
@@ -44,18 +45,19 @@ def _moments(x: np.ndarray, y: np.ndarray, parameters: np.ndarray) -> np.ndarray
 
     The shapes are (rows, entries, lags) and (rows, entries).
     """
-    rows, length = y.shape
     # Each row counts by its own noise, and no wild one decides the fit.
     noise = y - parameters @ np.linalg.lstsq(parameters, y, rcond=1e-4)[0]
     weights, sizes = (1 / (np.sqrt(np.mean(each**2, 1)) + 1e-3) for each in (noise, x[..., 0]))
     weights = np.minimum(weights, 2 * np.median(weights / sizes) * sizes)[:, None]
     scaled = (parameters * weights).astype(x.dtype)
-    columns = (scaled[:, None, :, None] * x[:, :, None]).reshape(rows, length, -1)
-    table = np.concatenate([columns, (y * weights)[..., None]], axis=2, dtype=x.dtype)
-    basis = np.linalg.qr(scaled)[0]
-    flat = table.reshape(rows, -1)
-    table = (flat - basis @ (basis.T @ flat)).reshape(rows * length, -1)
-    return table.T @ table
+    lagged, basis = np.ascontiguousarray(x.transpose(2, 0, 1)), np.linalg.qr(scaled)[0]
+    table = np.empty((scaled.shape[1] * len(lagged) + 1, *y.shape), x.dtype)
+    np.multiply(scaled.T[:, None, :, None], lagged, out=table[:-1].reshape(-1, *lagged.shape))
+    table[-1] = y * weights
+    for column in table:
+        column -= basis @ (basis.T @ column)
+    flat = table.reshape(len(table), -1)
+    return flat @ flat.T
 
 
 def _significant(moments: np.ndarray, products: np.ndarray, kept: int) -> np.ndarray:

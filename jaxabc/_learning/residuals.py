@@ -122,10 +122,12 @@ class Residuals:
 
 def components(z: np.ndarray, count: int) -> np.ndarray:
     """The leading principal components about zero, by subspace iteration."""
+    from scipy.linalg import qr  # Unlike NumPy's, it stays in single precision.
+
     z = _evened(z)
     basis = np.random.default_rng(0).normal(size=(z.shape[1], min(count + 8, z.shape[1])))
     for _ in range(3):
-        basis = np.linalg.qr(z.T @ (z @ basis.astype(z.dtype)))[0]
+        basis = qr(z.T @ (z @ basis.astype(z.dtype)), mode="economic", check_finite=False)[0]
     scores = z @ basis
     return basis @ np.linalg.eigh(scores.T @ scores)[1][:, ::-1][:, :count].astype(z.dtype)
 

@@ -29,4 +29,8 @@ class Table(NamedTuple):
 
     @property
     def num_failed(self) -> int:
-        return int(np.sum(~np.isfinite(self.data).all(axis=1)))
+        return count_failed(self.data)
+
+
+def count_failed(data: np.ndarray) -> int:
+    return int(np.sum(~np.isfinite(data).all(axis=1)))

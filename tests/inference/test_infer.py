@@ -137,7 +137,10 @@ def test_the_smallest_budget():
 
 
 def test_failures_cut_the_posterior():
-    posterior = jaxabc.infer(KEY, linear(noise=0.5, fails_above=1.0), Y, max_simulations=2000)
+    model, rounds = linear(noise=0.5, fails_above=1.0), []
+    posterior = jaxabc.infer(KEY, model, Y, max_simulations=2000, progress=rounds.append)
+    (tried, failed), chance = rounds[0], stats.norm.sf(1)
+    assert abs(failed - chance * tried) < 4.5 * (chance * tried) ** 0.5
     mean, sd, _ = linear_truth(2, 1e-6, noise=0.5)
     cut = stats.truncnorm(-np.inf, (1 - mean[0]) / sd[0], mean[0], sd[0])
     assert abs(posterior.mean()[0] - cut.mean()) < 4.5 * cut.std() / (2000 * WORTH) ** 0.5

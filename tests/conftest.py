@@ -18,12 +18,12 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers already fill the cores.
-gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 import hypothesis
 import jax
 import pytest
 
+gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=30, phases=[hypothesis.Phase.generate]
 )

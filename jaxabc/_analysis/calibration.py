@@ -73,7 +73,10 @@ def calibrate(
     traced = TracedModel(model, random.key_kind(key), unconstrained=False)
     if method is not None:
         return _in_turn(key, traced, num_datasets, partial(method, **options))
-    ranks, reasons = _all_at_once(key, traced, num_datasets, refine, at_once, options)
+    return _calibration(traced, *_all_at_once(key, traced, num_datasets, refine, at_once, options))
+
+
+def _calibration(traced: TracedModel, ranks: Array, reasons: Array) -> Calibration:
     return Calibration(traced.prior.layout.unravel(ranks, cast=False), reasons)
 
 
@@ -84,7 +87,7 @@ def _in_turn(
 
     def finished() -> Calibration:
         ranks, reasons = zip(*rows, strict=True)
-        return Calibration(traced.prior.layout.unravel(jnp.stack(ranks), False), jnp.array(reasons))
+        return _calibration(traced, jnp.stack(ranks), jnp.array(reasons))
 
     def one(key: Array) -> tuple[Array, StopReason]:
         truth, data, running, drawing, ties = random.split(key, 5, traced.key_kind)

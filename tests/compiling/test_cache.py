@@ -38,7 +38,7 @@ def test_further_models_keep_no_further_code(monkeypatch):
     for size in range(1, 5):
         analyse(size)
     level = live_executables()
-    for size in range(5, 7):
+    for size in range(5, 8):
         analyse(size)
     assert live_executables() <= level
 

@@ -1,6 +1,7 @@
 """Sets the paper's samplers, `auto` and `infer` beside a study's reference: a table and a figure.
 
-Every run is kept in the output folder, so the command goes on from where it was stopped.
+Every run is kept in the output folder, so the command goes on from where it was stopped. Empty
+that folder after a change to the code.
 """
 
 import argparse
@@ -103,13 +104,13 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results"))
     given = parser.parse_args()
     warnings.simplefilter("ignore", jaxabc.ABCWarning)  # They have a column.
-    given.output.mkdir(parents=True, exist_ok=True)
 
     study, task = given.study, load_task(given.study, given.data)
     source, target = references.reference(study, task, given.output)
     rows, shown = [row(source, [target], [distance(*halves(target))], target)], {source: target}
+    folder = references.folder(given.output, study, task)
     for name, run in entrants(study, task).items():
-        files = [given.output / f"{study}_{name}_{seed}.npz" for seed in range(given.seeds)]
+        files = [folder / f"{name}_{seed}.npz" for seed in range(given.seeds)]
         runs = [references.kept(x, partial(run, jax.random.key(i))) for i, x in enumerate(files)]
         distances = [distance(each, target) for each in runs]
         rows.append(row(name, runs, distances, target))

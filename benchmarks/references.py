@@ -1,6 +1,7 @@
 """The methods that the paper judges its samplers against. Each run is kept in a file."""
 
 import time
+import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -39,6 +40,14 @@ def flat(particles: Any) -> np.ndarray:
     return np.column_stack([np.reshape(x, (len(x), -1)) for x in leaves]).astype(float)
 
 
+def folder(output: Path, study: str, task: Task) -> Path:
+    """Where a study's runs are kept. Its own data and the authors' each have their own."""
+    checksum = zlib.crc32(np.asarray(task.observed, np.float32).tobytes())
+    path = output / f"{study}_{checksum:08x}"
+    path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
 def kept(file: Path, make: Callable[[], Draws]) -> Draws:
     if not file.exists():
         np.savez(file, **make()._asdict())
@@ -68,6 +77,6 @@ METHODS: dict[str, tuple[str, Callable[[Task, jax.Array], Draws]]] = {
 }
 
 
-def reference(study: str, task: Task, folder: Path) -> tuple[str, Draws]:
+def reference(study: str, task: Task, output: Path) -> tuple[str, Draws]:
     name, method = METHODS[study]
-    return name, kept(folder / f"{study}_reference.npz", partial(method, task, KEY))
+    return name, kept(folder(output, study, task) / "reference.npz", partial(method, task, KEY))

@@ -262,7 +262,7 @@ class Posterior(Weighted):
         notes = [f"{how} {self.num_simulations:,} simulations"]
         notes = self._chains.notes() if self._chains else notes
         if self._run and (failed := self._run.num_failed):
-            notes += [f"{failed:,} of them failed", cause_of_failure(self.first_failure)]
+            notes += [f"{failed:,} of the simulations failed", cause_of_failure(self.first_failure)]
         if self._likelihood is not None and self._likelihood.power < 1:
             factor = float(self._likelihood.power) ** -0.5
             notes.append(f"Widened by up to {factor:.2f} times, to cover fresh simulations")

@@ -65,6 +65,7 @@ def test_failures_cut_the_posterior():
     half = stats.truncnorm(-np.inf, 0, MEAN[0], SD[0])
     assert abs(posterior.mean()[0] - half.mean()) < 4.5 * half.std() / posterior.ess[0] ** 0.5
     assert posterior.num_failed > 0
+    assert f"{posterior.num_failed:,} of the simulations failed" in str(posterior)
 
 
 def test_an_interrupted_run_goes_on_from_its_file(tmp_path):

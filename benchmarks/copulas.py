@@ -11,21 +11,20 @@ COPULAS = ["gaussian", "t"]
 MARGINALS = ["triangular", "normal", "uniform", "logistic", "gumbel", "t", "mixed"]
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", jaxabc.ABCWarning)
+def row(copula: str) -> list[str]:
+    """One copula at a time: the library keeps the compiled code of only 12 kinds of run."""
     task = jaxabc.tasks.two_moons()
     run = partial(
         jaxabc.sample, model=task.model, observed=task.observed, progress=False, **task.settings
     )
-    samplers = {f"{c} {m}": Blocked(copula=c, marginals=m) for c in COPULAS for m in MARGINALS}
-    runs = {
-        name: partial(run, sampler=s) for name, s in (samplers | {"blocked": Blocked()}).items()
-    }
-    times = side_by_side(runs, repeats=9)
-    rows = (
-        [c, *(f"{times[f'{c} {m}'] / times['blocked']:.2f}" for m in MARGINALS)] for c in COPULAS
-    )
-    print_table(["copula", *MARGINALS], rows)
+    samplers = {"blocked": Blocked()} | {m: Blocked(copula=copula, marginals=m) for m in MARGINALS}
+    times = side_by_side({name: partial(run, sampler=s) for name, s in samplers.items()}, repeats=9)
+    return [copula, *(f"{times[m] / times['blocked']:.2f}" for m in MARGINALS)]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", jaxabc.ABCWarning)
+    print_table(["copula", *MARGINALS], map(row, COPULAS))
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from jax.custom_batching import custom_vmap
 import jaxabc
 from benchmarks import plain_models
 from benchmarks.studies import load_task
-from benchmarks.timing import print_table, seconds
+from benchmarks.timing import print_table, seconds, side_by_side
 from jaxabc import tasks
 
 # The studies, and how many draws their plain versions are timed on.
@@ -112,10 +112,13 @@ def compare_with_engine(task: tasks.Task) -> list[str]:
     result = run(recording(task.model, lambda *batch: recorded.append(jax.device_get(batch))))
     batches = [(jax.random.wrap_key_data(keys), jax.device_put(theta)) for keys, theta in recorded]
     simulate = bare(task.model)
-    jax.block_until_ready(simulate(*batches[0]))
 
-    with_engine = seconds(partial(run, task.model))
-    without = sum(seconds(partial(simulate, *batch)) for batch in batches)
+    def simulate_alone(_: jax.Array) -> None:
+        for batch in batches:
+            jax.block_until_ready(simulate(*batch))
+
+    runs = {"with": lambda _: run(task.model), "without": simulate_alone}
+    with_engine, without = side_by_side(runs, repeats=3).values()
     times = (f"{x:.1f}" for x in (first_call, with_engine, without))
     return [f"{int(result.num_simulations):,}", *times, f"{with_engine / without - 1:+.0%}"]
 
@@ -135,7 +138,7 @@ def main() -> None:
 
     header = ["study", "compile, s", "at the truth", "NumPy", "ratio", "prior", "NumPy", "ratio"]
     if options.engine:
-        header += ["simulations", "first run, s", "second run, s", "bare, s", "overhead"]
+        header += ["simulations", "first run, s", "later runs, s", "bare, s", "overhead"]
 
     def row(study: str) -> list[str]:
         task = load_task(study)

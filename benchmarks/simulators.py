@@ -10,6 +10,7 @@ are then repeated without the engine.
 import argparse
 import random
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -100,6 +101,30 @@ def recording(model: jaxabc.Model, record: Callable[..., None]) -> jaxabc.Model:
     return model.replace(simulator=simulate)
 
 
+def replays(model: jaxabc.Model, batches: list[Any]) -> dict[str, Callable[[jax.Array], Any]]:
+    """Two ways to repeat a run's simulations without the engine. Either can be the quicker."""
+    simulate = bare(model)
+    by_size = defaultdict(list)
+    for batch in batches:
+        by_size[len(batch[0])].append(batch)
+    stacks = [jax.tree.map(lambda *each: jnp.stack(each), *alike) for alike in by_size.values()]
+
+    def add(total: Any, batch: Any) -> tuple[Any, None]:
+        # Summing keeps the compiler from dropping the simulations.
+        return jax.tree.map(jnp.add, total, simulate(*batch)), None
+
+    @jax.jit
+    def loop(stack: Any) -> Any:
+        shapes = jax.eval_shape(simulate, *jax.tree.map(lambda x: x[0], stack))
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), stack)
+
+    def call_each(_: jax.Array) -> None:
+        for batch in batches:
+            jax.block_until_ready(simulate(*batch))
+
+    return {"a call a batch": call_each, "a compiled loop": lambda _: list(map(loop, stacks))}
+
+
 def compare_with_engine(task: tasks.Task) -> list[str]:
     def run(model: jaxabc.Model) -> jaxabc.Result:
         key = jax.random.key(0)
@@ -111,14 +136,9 @@ def compare_with_engine(task: tasks.Task) -> list[str]:
     recorded: list[Any] = []
     result = run(recording(task.model, lambda *batch: recorded.append(jax.device_get(batch))))
     batches = [(jax.random.wrap_key_data(keys), jax.device_put(theta)) for keys, theta in recorded]
-    simulate = bare(task.model)
-
-    def simulate_alone(_: jax.Array) -> None:
-        for batch in batches:
-            jax.block_until_ready(simulate(*batch))
-
-    runs = {"with": lambda _: run(task.model), "without": simulate_alone}
-    with_engine, without = side_by_side(runs, repeats=3).values()
+    runs = {"engine": lambda _: run(task.model)} | replays(task.model, batches)
+    with_engine, *replayed = side_by_side(runs, repeats=3).values()
+    without = min(replayed)
     times = (f"{x:.1f}" for x in (first_call, with_engine, without))
     return [f"{int(result.num_simulations):,}", *times, f"{with_engine / without - 1:+.0%}"]
 

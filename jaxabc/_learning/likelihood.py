@@ -61,4 +61,6 @@ def fit_likelihood(
     fitted, held_out = network.train(key, examples, jnp.arange(y.shape[1]) < width, count, steps)
     unusual = jnp.nanmin(held_out)
     whitener /= scale[:, None]
-    return Likelihood(region, whitener, intercept @ whitener, slopes @ whitener, fitted, unusual)
+    intercept, slopes = intercept @ whitener, slopes @ whitener
+    power = jnp.ones_like(unusual)  # Typed like a tempered one, so that both share compiled code.
+    return Likelihood(region, whitener, intercept, slopes, fitted, unusual, power)

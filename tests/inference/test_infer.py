@@ -157,13 +157,14 @@ def test_failures_cut_the_posterior():
         jaxabc.infer(KEY, linear(fails_above=-99.0), Y, max_simulations=500)
 
 
-def test_two_modes_and_an_integer():
+def test_two_modes_and_an_integer(compilations):
     def simulate(key, theta):
         noise = jax.random.normal(key, (2,))
         return jnp.array([theta["x"] ** 2 + 0.1 * noise[0], theta["n"] + noise[1]])
 
     model = jaxabc.Model({"n": nd.DiscreteUniform(0, 3), "x": nd.Uniform(-2.0, 2.0)}, simulate)
     posterior = jaxabc.infer(KEY, model, [1.0, 0.0], max_simulations=2000)
+    assert compilations.count("jit(_adapt)") == 1  # The rounds and the result share it.
     error, chances = 4.5 * 0.5 / (2000 * WORTH) ** 0.5, stats.norm.pdf(range(4))
     found = posterior.particles
     assert abs(posterior.weights @ (found["x"] > 0) - 0.5) < error

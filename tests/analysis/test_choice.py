@@ -34,15 +34,22 @@ def test_nested_normals_with_prior_odds_and_a_prior_that_lacks_its_constant():
     assert "probability" in str(choice) and len(jaxabc.plots.confusion(choice).axes[0].texts) == 4
 
 
+def test_two_models_that_both_have_parameters():
+    problems = {"narrow": nested_normals(n=2, width=0.5), "wide": nested_normals(n=2, width=3.0)}
+    models, observed = {name: x.models["free"] for name, x in problems.items()}, np.ones(2)
+    choice = jaxabc.choose(KEY, models, observed, max_simulations=11_430)
+    assert_near(choice, [x.log_evidences(observed)[1] for x in problems.values()])
+
+
 @pytest.mark.filterwarnings("ignore:For 'poisson'.*unlike")
 def test_poisson_against_geometric_leaves_out_summaries_that_suit_only_one():
-    problem = counts(n=12)
-    models = problem.models | {"poisson": problem.models["poisson"].replace(summary=np.mean)}
-    observed = np.repeat([0, 1, 2, 3], [7, 3, 1, 1])
-    assert_near(
-        jaxabc.choose(KEY, models, observed, max_simulations=11_430),
-        problem.log_evidences(observed),
-    )
+    problem, observed, chance = counts(n=12), np.repeat([0, 1, 2, 3], [7, 3, 1, 1]), 0.45
+    models = {
+        "poisson": problem.models["poisson"].replace(summary=np.mean),
+        "geometric": problem.models["geometric"].replace(prior=chance),
+    }
+    exact = [problem.log_evidences(observed)[0], stats.geom(chance).logpmf(observed + 1).sum()]
+    assert_near(jaxabc.choose(KEY, models, observed, max_simulations=22_860), exact)
 
 
 def test_three_classes_of_unequal_sizes_give_their_densities():

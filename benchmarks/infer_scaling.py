@@ -32,9 +32,8 @@ def measure(budget: int, num_parameters: int, size: int) -> list[str]:
     observed = simulate(jax.random.key(1), jnp.ones(num_parameters))
     options = {"max_simulations": budget, "progress": False}
     taken = seconds(lambda: jaxabc.infer(jax.random.key(0), model, observed, **options))
-    return [f"{n:,.0f}" for n in (budget, num_parameters, size, taken)] + [
-        f"{peak_gigabytes():.1f}"
-    ]
+    gigabytes = peak_gigabytes()
+    return [f"{budget:,}", str(num_parameters), f"{size:,}", f"{taken:.0f}", f"{gigabytes:.1f}"]
 
 
 def main() -> None:

@@ -23,7 +23,7 @@ class Likelihood(NamedTuple):
     slopes: Array
     network: Network
     unusual: Array  # A log density below that of nearly all simulations.
-    power: Any = 1.0  # Below 1 it widens the posterior.
+    power: Any  # Below 1 it widens the posterior.
 
     def __call__(self, points: Array) -> Array:
         """The log likelihood at each point, up to a constant."""

@@ -26,7 +26,7 @@ def test_an_overconfident_likelihood_is_tempered_back(claimed_sd):
     region, slope = Region(zero[None], 3 * one[None], 3 * one[None, None], 1e3 * one), one[None]
     slope = slope / claimed_sd
     standard = network.Network(layers, one > 0)
-    likelihood = Likelihood(region, unit * slope, zero, slope, standard, zero[0])
+    likelihood = Likelihood(region, unit * slope, zero, slope, standard, zero[0], one[0])
     candidate = Candidate(None, lambda data: data, data, zero, 1, None)
     guide = Guide(candidate, likelihood, Reach(zero, np.inf, True))
 

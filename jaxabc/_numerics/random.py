@@ -106,9 +106,11 @@ def chi_square(key: Array, df: float, n: int) -> Array:
 def categorical(key: Array, log_weights: Array, n: int) -> Array:
     cumulative = running_sum(jnp.exp(log_weights))
     levels, last = uniform(key, (n,)) * cumulative[-1], len(log_weights) - 1
-    # A binary search, written out: `jnp.searchsorted` loops, and takes longer than a simulation.
-    index = jnp.zeros(n, jnp.int32)
-    for step in 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]:
+
+    def halve(index: Array, step: Array) -> tuple[Array, None]:
         below = cumulative.at[index + (step - 1)].get(mode="clip", wrap_negative_indices=False)
-        index += step * (below < levels)
-    return jnp.minimum(index, last)
+        return index + step * (below < levels), None
+
+    # Leaner than `jnp.searchsorted`. Unrolled, each step can double the time to compile it.
+    steps = 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]
+    return jnp.minimum(jax.lax.scan(halve, jnp.zeros(n, jnp.int32), steps)[0], last)

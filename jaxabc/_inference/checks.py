@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxabc._compiling.cache import compiled
-from jaxabc._inference.guide import Guide, cross_likelihoods
+from jaxabc._inference.guide import Guide
 from jaxabc._inference.reach import bounded
+from jaxabc._inference.tiles import cross_likelihoods, own_likelihoods
 from jaxabc._learning.importance import Pool
 from jaxabc._learning.likelihood import Likelihood
 from jaxabc._learning.regression import Candidate
 from jaxabc._learning.summary import Predictions
-from jaxabc._numerics import linalg, random
+from jaxabc._numerics import random
 from jaxabc._results.density import symptoms
 
 _LEVEL, _RIVALS = 0.9, 1024
@@ -45,12 +45,13 @@ def coverage(
     """
     rng, likelihood, rivals = random.generator(key), guide.likelihood, rivals[:_RIVALS]
     y = guide.standardised(guide.candidate.of(bounded(data)), rng)
-    own, is_inside, are_inside = jax.device_get(_own(likelihood, points, y, rivals))
-    rows = np.flatnonzero(is_inside & guide.reach.holds(data))
-    if len(rows) < 10:
+    region = jax.device_get(likelihood.region)
+    rows = np.flatnonzero((region.depth(points, np) <= 1) & guide.reach.holds(data))
+    points, y, rivals = points[rows], y[rows], rivals[region.depth(rivals, np) <= 1]
+    if len(rows) < 10 or not len(rivals):
         return None
-    others = np.asarray(cross_likelihoods(likelihood, rivals, y))[rows][:, are_inside]
-    log_ratios = np.column_stack([others, own[rows]])
+    own = own_likelihoods(likelihood, points, y)
+    log_ratios = np.column_stack([cross_likelihoods(likelihood, rivals, y), own])
     log_ratios -= log_ratios.max(axis=1, keepdims=True)
     # Ties are broken at random: each parameter with itself, and integers with each other.
     splits = rng.uniform(size=(len(rows), points.shape[1]))
@@ -59,7 +60,7 @@ def coverage(
         weights = np.exp(power * log_ratios)
         weights /= weights.sum(axis=1, keepdims=True)
         held = []
-        for truth, rival, split in zip(points[rows].T, rivals[are_inside].T, splits.T, strict=True):
+        for truth, rival, split in zip(points.T, rivals.T, splits.T, strict=True):
             below = np.sum(weights[:, :-1], axis=1, where=rival < truth[:, None])
             tied = weights[:, -1] + np.sum(weights[:, :-1], axis=1, where=rival == truth[:, None])
             held.append(np.mean(np.abs(below + split * tied - 0.5) <= _LEVEL / 2))
@@ -118,14 +119,6 @@ def concerns(guide: Guide, pool: Pool, checked: Coverage | None, has_budget: boo
             "The posterior was widened as far as that helps, and may be off. Raise max_simulations."
         )
     return found
-
-
-@compiled(quickly=True)
-def _own(likelihood: Likelihood, points: Array, y: Array, rivals: Array) -> tuple[Array, ...]:
-    """Each simulation's log likelihood, and which points and rivals it was learned for."""
-    with linalg.exact_matmul():
-        inside = (likelihood.region.depth(x) <= 1 for x in (points, rivals))
-        return likelihood.log_density(points, y), *inside
 
 
 def _is_torn(candidate: Candidate) -> bool:

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._inference.reach import Reach, bounded
+from jaxabc._inference.tiles import cross_likelihoods
 from jaxabc._learning import embedding
 from jaxabc._learning.blocks import in_blocks
 from jaxabc._learning.candidates import candidates
@@ -159,8 +159,7 @@ def _information(likelihood: Likelihood, points: np.ndarray, y: np.ndarray) -> f
     """How well held-out summaries pick out their own parameters (van den Oord et al. 2018)."""
     if not (count := len(y)):
         return np.nan
-    rows = np.arange(_RIVALS) % count
-    table = np.asarray(cross_likelihoods(likelihood, points[rows], y[rows]), float)[:count, :count]
+    table = cross_likelihoods(likelihood, points, y).astype(float)
     log_chances = np.diag(table) - np.logaddexp.reduce(table, axis=1)
     return np.maximum(log_chances + np.log(count), -5).mean()
 
@@ -169,10 +168,3 @@ def _information(likelihood: Likelihood, points: np.ndarray, y: np.ndarray) -> f
 def _fit(key: Array, region: Region, *rest: Any) -> Likelihood:
     with linalg.exact_matmul():
         return fit_likelihood(random.fold(key, 0), region, *rest)
-
-
-@compiled(quickly=True)
-def cross_likelihoods(likelihood: Likelihood, points: Array, summaries: Array) -> Array:
-    """The log likelihood of each row of summaries, a row each, at every point."""
-    with linalg.exact_matmul():
-        return jax.lax.map(lambda y: likelihood.log_density(points, y), summaries, batch_size=4)

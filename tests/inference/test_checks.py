@@ -7,6 +7,7 @@ import pytest
 from jaxabc._inference.checks import _POWERS, _widened, coverage
 from jaxabc._inference.guide import Guide
 from jaxabc._inference.reach import Reach
+from jaxabc._inference.tiles import cross_likelihoods, own_likelihoods
 from jaxabc._learning import network
 from jaxabc._learning.likelihood import Likelihood
 from jaxabc._learning.region import Region
@@ -14,21 +15,36 @@ from jaxabc._learning.regression import Candidate
 from tests.models import KEY
 
 
+def normal_likelihood(claimed_sd, unit=1.0):
+    """For a summary of θ + N(0, 1) in this unit. The network gives a standard normal."""
+    zero, one = np.zeros(1, "f"), np.ones(1, "f")
+    layers = jax.tree.map(np.zeros_like, network._initial(KEY, one[None], 1))
+    layers[-1][1][-8:] = 1  # The lightest tails.
+    region = Region(zero[None], 3 * one[None], 3 * one[None, None], 1e3 * one)
+    slope, standard = one[None] / claimed_sd, network.Network(layers, one > 0)
+    return Likelihood(region, unit * slope, zero, slope, standard, zero[0], one[0])
+
+
+def test_tiles_serve_any_number_of_rows(compilations):
+    likelihood, rng = normal_likelihood(1.0), np.random.default_rng(0)
+    for size in 3, 128, 300:
+        points, y = rng.uniform(-1, 1, (2, size, 1)).astype("f")
+        table = cross_likelihoods(likelihood, points[1:], y)
+        own = own_likelihoods(likelihood, points, y)
+        # Up to a constant, and to the tails of a t with 600 degrees of freedom.
+        exact = -((y - points.T) ** 2) / 2
+        assert np.ptp(np.c_[table, own] - np.c_[exact[:, 1:], np.diag(exact)]) < 0.01
+    assert compilations.count("jit(_tile)") <= 1
+
+
 @pytest.mark.parametrize("claimed_sd", [1.0, 0.5])
 def test_an_overconfident_likelihood_is_tempered_back(claimed_sd):
-    """The summary is θ + N(0, 1), and the network gives a standard normal."""
-    rng, zero, one = np.random.default_rng(0), np.zeros(1, "f"), np.ones(1, "f")
+    rng, zero = np.random.default_rng(0), np.zeros(1, "f")
     points, rivals = 2 * rng.normal(size=(2, 2048, 1)).astype("f")
     data = points + rng.normal(size=points.shape).astype("f")
     unit = np.diff(np.quantile(data, [0.16, 0.84])).astype("f") / 2
-    layers = jax.tree.map(np.zeros_like, network._initial(KEY, one[None], 1))
-    layers[-1][1][-8:] = 1  # The lightest tails.
-    region, slope = Region(zero[None], 3 * one[None], 3 * one[None, None], 1e3 * one), one[None]
-    slope = slope / claimed_sd
-    standard = network.Network(layers, one > 0)
-    likelihood = Likelihood(region, unit * slope, zero, slope, standard, zero[0], one[0])
     candidate = Candidate(None, lambda data: data, data, zero, 1, None)
-    guide = Guide(candidate, likelihood, Reach(zero, np.inf, True))
+    guide = Guide(candidate, normal_likelihood(claimed_sd, unit), Reach(zero, np.inf, True))
 
     found = coverage(KEY, guide, points[:1000], data[:1000], rivals)
     if claimed_sd == 1:

@@ -112,5 +112,5 @@ def categorical(key: Array, log_weights: Array, n: int) -> Array:
         return index + step * (below < levels), None
 
     # Leaner than `jnp.searchsorted`. Unrolled, each step can double the time to compile it.
-    steps = 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]
+    steps: Any = 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]
     return jnp.minimum(jax.lax.scan(halve, jnp.zeros(n, jnp.int32), steps)[0], last)

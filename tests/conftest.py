@@ -38,6 +38,13 @@ def float64():
 
 
 @pytest.fixture
+def brief_training(monkeypatch):
+    """For tests of what surrounds `infer`'s network. It starts from a linear Gaussian fit."""
+    for steps in "_STEPS_TO_GUIDE", "_STEPS_AT_LAST":
+        monkeypatch.setattr(f"jaxabc._inference.guide.{steps}", (50, 50))
+
+
+@pytest.fixture
 def compilations():
     """The names of the functions that are compiled while the test runs."""
     names = []

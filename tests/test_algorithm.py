@@ -10,11 +10,10 @@ import jaxabc
 from jaxabc import StopReason
 from jaxabc._numerics import counter
 from tests.models import (
-    FIXED,
+    DISTINCT,
     HYBRID,
     KEY,
     OBSERVED,
-    SAMPLERS,
     THRESHOLDS,
     UNSCALED,
     Y,
@@ -86,14 +85,14 @@ def test_run_inside_grad_contributes_no_gradient():
             lambda key, theta, args: gain * theta + args * jax.random.normal(key, (1,)),
             args=gain,
         )
-        result = jaxabc.sequential(model, **FIXED).run(KEY, gain * OBSERVED[1])
+        result = jaxabc.sequential(model, **HYBRID).run(KEY, gain * OBSERVED[1])
         return gain * result.mean()[0]
 
     value, gradient = jax.value_and_grad(loss)(1.0)
     assert gradient == value and abs(value - linear_truth(1, 0.4)[0][0]) < 0.15
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("name", DISTINCT)
 def test_run_lowers_for_gpu_and_tpu(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model = jaxabc.Model(normal_prior(2), lambda key, theta: theta + jax.random.normal(key, (2,)))

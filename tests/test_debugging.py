@@ -42,7 +42,7 @@ def test_a_whole_analysis(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::jaxabc.ABCWarning")
-def test_infer():
+def test_infer(brief_training):
     with strictly():
         posterior = jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=500)
         assert jnp.isfinite(posterior.log_prob(posterior.mean()))

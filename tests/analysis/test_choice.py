@@ -9,6 +9,8 @@ from benchmarks.model_choice import counts, nested_normals
 from jaxabc._learning.classifier import log_densities
 from tests.models import KEY
 
+pytestmark = pytest.mark.usefixtures("brief_training")
+
 
 def assert_near(choice, log_posteriors):
     found, errors = (np.array(list(x.values())) for x in (choice.probabilities, choice.errors))
@@ -16,10 +18,15 @@ def assert_near(choice, log_posteriors):
     np.testing.assert_array_less(np.abs(found - special.softmax(log_posteriors)), 4 * errors)
 
 
+def unnormalised(width):
+    """The free model of `nested_normals`, with a prior that lacks its constant."""
+    model = nested_normals(n=2, width=width).models["free"]
+    return model.replace(prior=jaxabc.Prior(model.prior.sample, lambda x: 7 - x**2 / width**2 / 2))
+
+
 def test_nested_normals_with_prior_odds_and_a_prior_that_lacks_its_constant():
-    problem = nested_normals(n=2, width=3)
-    unnormalised = jaxabc.Prior(problem.models["free"].prior.sample, lambda x: 7 - x**2 / 18)
-    models = problem.models | {"free": problem.models["free"].replace(prior=unnormalised)}
+    problem = nested_normals(n=2, width=3.0)
+    models = problem.models | {"free": unnormalised(3.0)}
     observed, odds = np.array([0.9, 1.3]), {"free": 3, "zero": 1}
     choice = jaxabc.choose(KEY, models, observed, prior=odds, max_simulations=11_430)
     assert_near(choice, problem.log_evidences(observed) + np.log([1, 3]))
@@ -35,10 +42,10 @@ def test_nested_normals_with_prior_odds_and_a_prior_that_lacks_its_constant():
 
 
 def test_two_models_that_both_have_parameters():
-    problems = {"narrow": nested_normals(n=2, width=0.5), "wide": nested_normals(n=2, width=3.0)}
-    models, observed = {name: x.models["free"] for name, x in problems.items()}, np.ones(2)
+    widths, observed = {"narrow": 0.5, "wide": 3.0}, np.ones(2)
+    models = {name: unnormalised(width) for name, width in widths.items()}
     choice = jaxabc.choose(KEY, models, observed, max_simulations=11_430)
-    assert_near(choice, [x.log_evidences(observed)[1] for x in problems.values()])
+    assert_near(choice, [nested_normals(2, x).log_evidences(observed)[1] for x in widths.values()])
 
 
 @pytest.mark.filterwarnings("ignore:For 'poisson'.*unlike")

@@ -32,13 +32,12 @@ def analyse(size):
 def test_further_models_keep_no_further_code(monkeypatch):
     # Smaller caches are full after fewer models.
     for each in [x for x in gc.get_objects() if type(x) is Compiled]:
-        if each._variant.cache_info().maxsize <= 16:
-            smaller = functools.lru_cache(2)(each._variant.__wrapped__)
-            monkeypatch.setattr(each, "_variant", smaller)
-    for size in range(1, 4):
+        assert each._variant.cache_info().maxsize is not None
+        monkeypatch.setattr(each, "_variant", functools.lru_cache(1)(each._variant.__wrapped__))
+    for size in 1, 2:
         analyse(size)
     level = live_executables()
-    analyse(4)
+    analyse(3)
     assert live_executables() <= level
 
 

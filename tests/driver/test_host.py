@@ -14,6 +14,7 @@ from jaxabc import HostSimulator, StopReason
 from tests.host_simulators import Owner, fragile, many_draws, one_draw
 from tests.models import (
     KEY,
+    MATRICES,
     OBSERVED,
     UNSCALED,
     assert_moments,
@@ -113,14 +114,14 @@ def test_an_exception_leaves_the_finished_iterations(exception):
 
 def test_ragged_output_with_a_numpy_summary_args_and_the_default_options():
     def simulate(rng, theta, args):
-        return list(rng.normal(theta[0], args["sd"], size=1)) * rng.integers(1, 4)
+        return [rng.normal(MATRICES[2] @ theta, args["sd"])] * rng.integers(1, 4)
 
     model = jaxabc.Model(
-        normal_prior(1), HostSimulator(simulate), lambda y: {"y": np.median(y)}, args={"sd": 1}
+        normal_prior(2), HostSimulator(simulate), lambda y: {"y": np.median(y, 0)}, args={"sd": 1}
     )
-    result = jaxabc.sample(KEY, model, [1.2, 1.2], num_particles=300, max_simulations=4001)
+    result = jaxabc.sample(KEY, model, [OBSERVED[2]] * 2, num_particles=300, max_simulations=4001)
     assert 3800 < result.num_simulations <= 4001
-    assert_moments(result, *linear_truth(1, result.threshold, scale=result.scale)[:2])
+    assert_moments(result, *linear_truth(2, result.threshold, scale=result.scale)[:2])
 
 
 def test_pandas_output_is_matched_by_name():

@@ -90,7 +90,7 @@ def test_a_table_that_the_prior_did_not_draw_gets_a_warning(theta, cause):
         )
 
 
-def test_infer_from_a_table_of_another_distribution_and_further():
+def test_infer_from_a_table_of_another_distribution_and_further(brief_training):
     theta = 1.5 * THETA[:2000]
     table = Simulations(theta, DATA[:2000] + 0.5 * THETA[:2000] @ MATRICES[2].T)
     with pytest.warns(jaxabc.ABCWarning, match="for the prior as given"):

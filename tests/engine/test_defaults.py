@@ -26,9 +26,8 @@ def test_the_budget_is_used_and_none_of_it_thrown_away(seed):
 @pytest.mark.parametrize("budget", [2400, 3000])
 def test_what_is_too_little_for_a_population_adds_to_the_last(budget):
     """The first population takes about 2,000. Its weights lack the prior's constant."""
-    prior = jaxabc.Prior(normal_prior(2).sample, lambda x: normal_prior(2).log_prob(x) + 9)
-    options = {"max_simulations": budget, "batch_size": 64}
-    result = jaxabc.sample(KEY, linear().replace(prior=prior), OBSERVED[2], **options)
+    model = linear().replace(prior=normal_prior(2, excess=9.0))
+    result = jaxabc.sample(KEY, model, OBSERVED[2], max_simulations=budget, batch_size=64)
     assert result.num_iterations == 2 and result.num_simulations > 0.95 * budget
     assert result.ess > 800 and result.distances.max() <= result.threshold
     assert_moments(result, *linear_truth(2, result.threshold, scale=result.scale)[:2])

@@ -9,18 +9,14 @@ import pytest
 
 import jaxabc
 from jaxabc import samplers
-from tests.models import OBSERVED, UNSCALED, assert_same, linear, linear_truth
+from tests.models import OBSERVED, UNSCALED, assert_same, linear, linear_truth, normal_prior
 
 # The last step is so small that more would survive than may be kept.
 THRESHOLDS = [1.0, 0.3, 0.27, 0.24, 0.22, 0.2, 0.199]
 SIZE = 300
 OPTIONS = {"thresholds": THRESHOLDS, "distance": UNSCALED, "num_particles": SIZE}
-# Its log density is 3 too high, which the evidence inherits and the weights must not.
-UNNORMALISED = jaxabc.Prior(
-    lambda key: jax.random.normal(key, (2,)),
-    lambda theta: jax.scipy.stats.norm.logpdf(theta).sum() + 3,
-)
-MODEL = linear().replace(prior=UNNORMALISED)
+# The evidence inherits the excess, and the weights must not.
+MODEL = linear().replace(prior=normal_prior(2, excess=3.0))
 
 
 def run(seed, **changes):

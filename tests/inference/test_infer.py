@@ -70,7 +70,7 @@ def test_exports_plots_and_predictions():
     np.testing.assert_allclose(frame["weight"] @ frame["mu"], posterior.mean()["mu"], rtol=1e-5)
     assert abs(posterior.to_arviz().posterior["mu"].mean() - posterior.mean()["mu"]) < 0.01
     assert len(jaxabc.plots.corner(posterior).axes) == 3
-    assert abs(jaxabc.predict(KEY, NORMAL, posterior, 1000).mean() - SAMPLE.mean()) < 0.05
+    assert abs(jaxabc.predict(KEY, NORMAL, posterior, 4000).mean() - SAMPLE.mean()) < 0.05
 
 
 def test_the_learned_summary_serves_the_papers_samplers():
@@ -102,7 +102,7 @@ def test_a_file_opens_when_jax_cannot_read_its_prior(tmp_path, monkeypatch):
         alone.log_prob(theta)
 
 
-def test_the_stored_file_of_version_2_opens_and_resumes():
+def test_the_stored_file_of_version_2_opens_and_resumes(brief_training):
     path = FILES / "posterior-v2.npz"
     stored, (mass, mean, sd) = jaxabc.load(path, NORMAL), exact_on_the_grid()
     assert_moments(stored, mean, sd, ess=1000 * WORTH)
@@ -112,7 +112,7 @@ def test_the_stored_file_of_version_2_opens_and_resumes():
     assert_moments(further, mean, sd, ess=4000 * WORTH)
 
 
-def test_an_embedding_is_trained_and_stored(tmp_path):
+def test_an_embedding_is_trained_and_stored(tmp_path, brief_training):
     """Only the product of two far entries tells of θ, and no built-in statistic has that."""
 
     def simulate(key, theta):
@@ -195,7 +195,7 @@ def test_a_posterior_that_is_still_contracting_gets_a_warning():
     np.testing.assert_allclose(posterior.mean(), linear_truth(2, 1e-6, noise=0.0)[0], atol=1e-3)
 
 
-def test_a_host_simulator_loses_no_simulation_to_an_exception(tmp_path):
+def test_a_host_simulator_loses_no_simulation_to_an_exception(tmp_path, brief_training):
     calls, fails_at = [], [57, 333]
 
     def simulate(rng, theta):
@@ -220,7 +220,7 @@ def test_a_host_simulator_loses_no_simulation_to_an_exception(tmp_path):
     assert_moments(resumed, Y / 2, np.full(2, 0.5**0.5), ess=500 * WORTH)
 
 
-def test_stopping_early_and_going_further():
+def test_stopping_early_and_going_further(brief_training):
     def progress(round_):
         if round_.num_simulations > 200:
             raise KeyboardInterrupt
@@ -243,14 +243,14 @@ def test_stopping_early_and_going_further():
 
 
 @pytest.mark.filterwarnings("ignore::jaxabc.ABCWarning")
-def test_its_compiled_parts_lower_for_accelerators(monkeypatch):
+def test_its_compiled_parts_lower_for_accelerators(monkeypatch, brief_training):
     def run():
-        jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=500).sample(KEY, 10)
+        jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=500).sample(KEY, 4000)
 
-    assert {"_fit", "_adapt", "_block"} < assert_lowers_for_accelerators(monkeypatch, run)
+    assert {"_fit", "_adapt", "_block", "_tile"} < assert_lowers_for_accelerators(monkeypatch, run)
 
 
-def test_a_mesh_spreads_the_simulations():
+def test_a_mesh_spreads_the_simulations(brief_training):
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
     posterior = jaxabc.infer(KEY, linear(), Y, max_simulations=500, mesh=mesh)
     assert_moments(posterior, *linear_truth(2, 1e-6)[:2], ess=500 * WORTH)
@@ -263,7 +263,7 @@ def test_small_rounds_are_not_led_astray_by_a_vague_prior():
     assert_moments(posterior, mean, sd, ess=1000 * WORTH)
 
 
-def test_a_posterior_is_the_next_prior():
+def test_a_posterior_is_the_next_prior(brief_training):
     """Two equal observations, one after the other, are one with half the variance."""
     model = linear(noise=0.5)
     first = jaxabc.infer(KEY, model, Y, max_simulations=2000)

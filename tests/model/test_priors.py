@@ -53,15 +53,13 @@ def test_density_support_and_jacobian(prior, law, outside):
     np.testing.assert_allclose(found, [*expected, -np.inf], atol=1e-4)
 
     # In the unconstrained space too, the density integrates to one and gives the law's mean.
-    free, grid = flat_space(prior, unconstrained=True), (np.arange(8000) + 0.5) / 200 - 20
-    [theta], log_prob = evaluate(free, grid[:, None])
-    located, point = jax.vmap(trace_prior(prior, unconstrained=True).locator())(
-        x.astype(theta.dtype)
-    )
+    free, grid = trace_prior(prior, unconstrained=True), (np.arange(8000) + 0.5) / 200 - 20
+    located, point = jax.jit(jax.vmap(free.locator()))(x.astype(free.layout.dtypes[0]))
     np.testing.assert_allclose(located, expected, atol=1e-4)
-    np.testing.assert_allclose(evaluate(free, point)[0][0], x, rtol=1e-4)
-    mass = np.exp(log_prob) / 200
-    np.testing.assert_allclose([mass.sum(), mass @ theta], [1, law.mean()], rtol=2e-3)
+    [theta], log_prob = jax.device_get(evaluate(free.space, np.r_[point, grid[:, None]]))
+    np.testing.assert_allclose(theta[:2], x, rtol=1e-4)
+    mass = np.exp(log_prob[2:]) / 200
+    np.testing.assert_allclose([mass.sum(), mass @ theta[2:]], [1, law.mean()], rtol=2e-3)
 
 
 SHARES, RATES, ALPHA = jnp.array([0.3, 0.7]), jnp.array([1.0, 2.0]), jnp.array([2.0, 3.0, 4.0])
@@ -97,7 +95,7 @@ def test_a_prior_integrates_to_one_in_the_flat_space(prior, mean):
     space = flat_space(prior, unconstrained=True)
     proposal = stats.multivariate_t(np.zeros(space.size), df=3, seed=0)
     points = proposal.rvs(100_000).reshape(-1, space.size)
-    leaves, log_prob = evaluate(space, points)
+    leaves, log_prob = jax.device_get(evaluate(space, points))
     weights = np.exp(log_prob - proposal.logpdf(points))
     first = np.where(weights > 0, leaves[0].reshape(len(points), -1)[:, 0], 0)
     for terms, expected in (weights, 1), (weights * first, mean):

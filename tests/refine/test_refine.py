@@ -20,7 +20,7 @@ def test_refine_removes_the_threshold(method, tmp_path):
     model = linear(noise=0.2)
     jaxabc.sample(KEY, model, Y, **COARSE).save(tmp_path / "run")
     result = jaxabc.load(tmp_path / "run")
-    posterior = jaxabc.refine(KEY, model, result, method=method, steps=100)
+    posterior = jaxabc.refine(KEY, model, result, method=method, steps=500)
     draws = posterior.sample(KEY, 4000)
     mean, sd, _ = linear_truth(2, 1e-6, noise=0.2)
     assert np.all(result.std() > 2 * sd) and "Corrected" in str(posterior)

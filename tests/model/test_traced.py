@@ -137,8 +137,7 @@ def run_a_cell(sd=5.0, budget=None, noise=jax.random.normal):
 
     prior = Parameters(tfd.Normal(0.0, sd), tfd.LogNormal(0.0, 1.0))
     model = jaxabc.Model(prior, simulate, summary=lambda y: (y.mean(), y.std()))
-    options = {"sampler": "hybrid", "max_simulations": budget, "max_iterations": 3}
-    result = jaxabc.sample(KEY, model, np.arange(10), **options)
+    result = jaxabc.sample(KEY, model, np.arange(10), max_simulations=budget, max_iterations=3)
     assert type(result.particles) is Parameters
 
 

@@ -18,9 +18,6 @@ from jaxabc.samplers._names import BY_NAME
 # These would override conftest's optimisation level. It is set here so that subprocesses agree.
 for piece in pieces.begin, pieces.finish, pieces.draw, pieces.absorb, stepping.proposed:
     piece.quickly = False
-# Tests that share a model lie far apart, and would trace it again.
-for piece in pieces.begin, pieces.fill, pieces.finish:
-    piece._variant = functools.lru_cache(40)(piece._variant.__wrapped__)
 
 SAMPLERS = list(BY_NAME)
 # A hybrid runs both of the others in turn, which spares their compilation.

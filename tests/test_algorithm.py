@@ -11,6 +11,7 @@ from jaxabc import StopReason
 from jaxabc._numerics import counter
 from tests.models import (
     DISTINCT,
+    FIXED,
     HYBRID,
     KEY,
     OBSERVED,
@@ -85,7 +86,7 @@ def test_run_inside_grad_contributes_no_gradient():
             lambda key, theta, args: gain * theta + args * jax.random.normal(key, (1,)),
             args=gain,
         )
-        result = jaxabc.sequential(model, **HYBRID).run(KEY, gain * OBSERVED[1])
+        result = jaxabc.sequential(model, **FIXED).run(KEY, gain * OBSERVED[1])
         return gain * result.mean()[0]
 
     value, gradient = jax.value_and_grad(loss)(1.0)

@@ -32,7 +32,7 @@ def analyse(size):
 def test_further_models_keep_no_further_code(monkeypatch):
     # Smaller caches are full after fewer models.
     for each in [x for x in gc.get_objects() if type(x) is Compiled]:
-        assert each._variant.cache_info().maxsize is not None
+        assert each._variant.cache_info().maxsize <= 16
         monkeypatch.setattr(each, "_variant", functools.lru_cache(1)(each._variant.__wrapped__))
     for size in 1, 2:
         analyse(size)

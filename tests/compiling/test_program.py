@@ -13,7 +13,7 @@ from jaxabc._compiling.program import trace
 X = np.array([0.5, 2.0], "f")
 
 
-@compiled(keep=100)
+@compiled(keep=16)
 def over_draws(program, xs):
     return jax.vmap(program)(xs)[0]
 

@@ -1,9 +1,11 @@
-"""The code in the docs runs, and imports point one way."""
+"""The code in the docs runs, and imports are declared and point one way."""
 
 import ast
 import re
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -73,3 +75,17 @@ def test_imports_point_towards_the_numerics():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxabc"):
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert rank[target] <= rank[own], f"{path.name} imports {target}"
+
+
+def test_the_benchmarks_extra_has_what_they_import():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = project["dependencies"] + project["optional-dependencies"]["benchmarks"]
+    declared = {re.match(r"[\w-]+", line)[0] for line in required}
+    available = {"benchmarks", "jaxabc", *sys.stdlib_module_names}
+    for module, providers in packages_distributions().items():
+        if declared & {name.lower().replace("_", "-") for name in providers}:
+            available.add(module)
+    peers = {"dask", "elfi", "pyabc", "sbijax"}  # Installed apart, as their benchmarks say.
+    for path in (ROOT / "benchmarks").rglob("*.py"):
+        imported = re.findall(r"^ *(?:import|from(?= \S+ import)) (\w+)", path.read_text(), re.M)
+        assert not set(imported) - available - peers, path.name

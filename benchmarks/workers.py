@@ -88,10 +88,13 @@ def work(rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
 
 
 def on_processes(workers: int) -> list[object]:
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, spawn, spawn.Barrier(workers).wait) as pool:
+        # A worker takes seconds to start, and a run would not wait for the second one.
+        list(pool.map(int, range(workers)))
         model = jaxabc.Model(PRIOR, jaxabc.HostSimulator(work, executor=pool))
         options = {"num_particles": 200, "thresholds": [2.0, 1.0, 0.5], "progress": False}
-        # One iteration compiles everything and starts the workers.
+        # One iteration compiles everything.
         jaxabc.sample(jax.random.key(0), model, 1.0, max_iterations=1, **options)
         started = time.perf_counter()
         result = jaxabc.sample(jax.random.key(0), model, 1.0, **options)

@@ -20,7 +20,7 @@ from benchmarks import references
 from benchmarks.references import Draws
 from benchmarks.studies import load_task
 from benchmarks.timing import print_table
-from jaxabc._results.tables import columns
+from jaxabc._results.printing import columns
 
 SAMPLERS = {
     "boom_bust": ["standard", "olcm", "blocked", "hybrid", "cop-hybrid", "fullcondopt", "auto"],

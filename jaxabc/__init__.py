@@ -1,32 +1,32 @@
 """Approximate Bayesian computation on JAX."""
 
 from jaxabc import distances, plots, samplers, simulators, tasks
-from jaxabc._algorithm import Algorithm, sequential
+from jaxabc._abc.algorithm import Algorithm, sequential
+from jaxabc._abc.comparison import compare
+from jaxabc._abc.distance import Euclidean
+from jaxabc._abc.engine.options import Options
+from jaxabc._abc.engine.state import Info, State
+from jaxabc._abc.evidence import Smoothed, log_bayes_factor, smooth
+from jaxabc._abc.refine import refine
+from jaxabc._abc.rejection import rejection
+from jaxabc._abc.result import Result
+from jaxabc._abc.sample import sample
+from jaxabc._abc.thresholds import Percentile
 from jaxabc._analysis.calibration import Calibration, calibrate
-from jaxabc._analysis.choice import choose
-from jaxabc._analysis.comparison import compare
-from jaxabc._analysis.evidence import Smoothed, log_bayes_factor, smooth
 from jaxabc._analysis.predictive import predict
-from jaxabc._distances import Euclidean
-from jaxabc._driver.infer import infer
-from jaxabc._driver.rejection import rejection
-from jaxabc._driver.sample import sample
-from jaxabc._driver.stopping import RunError
-from jaxabc._driver.synthetic import synthetic_likelihood
-from jaxabc._driver.tabulate import simulate
-from jaxabc._engine.options import Options
-from jaxabc._engine.state import Info, State
-from jaxabc._engine.stopping import StopReason
+from jaxabc._choice.choice import Choice
+from jaxabc._choice.choose import choose
+from jaxabc._driver.errors import RunError
+from jaxabc._driver.reasons import StopReason
+from jaxabc._findings import ABCWarning, Finding
+from jaxabc._loading import load
 from jaxabc._model import HostSimulator, Model, Prior
-from jaxabc._refine.refine import refine
-from jaxabc._results.choice import Choice
-from jaxabc._results.diagnostics import ABCWarning
-from jaxabc._results.learned_summary import LearnedSummary
-from jaxabc._results.loading import load
+from jaxabc._neural.infer import infer
+from jaxabc._neural.learned_summary import LearnedSummary
 from jaxabc._results.posterior import Posterior
-from jaxabc._results.result import Result
 from jaxabc._results.simulations import Simulations
-from jaxabc._thresholds import Percentile
+from jaxabc._simulating.simulate import simulate
+from jaxabc._synthetic.synthetic_likelihood import synthetic_likelihood
 
 __all__ = [
     "ABCWarning",
@@ -34,6 +34,7 @@ __all__ = [
     "Calibration",
     "Choice",
     "Euclidean",
+    "Finding",
     "HostSimulator",
     "Info",
     "LearnedSummary",

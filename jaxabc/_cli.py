@@ -7,11 +7,11 @@ from pathlib import Path
 import jax
 
 from jaxabc import plots, tasks
-from jaxabc._analysis.comparison import compare
-from jaxabc._driver.sample import sample
-from jaxabc._driver.stopping import RunError
+from jaxabc._abc.comparison import compare
+from jaxabc._abc.sample import sample
+from jaxabc._driver.errors import RunError
 from jaxabc._extras import require
-from jaxabc._results import storage
+from jaxabc._files import storage
 
 STUDIES = {name: getattr(tasks, name) for name in tasks.__all__ if name != "Task"}
 

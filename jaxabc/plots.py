@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxabc._abc.result import Result
+from jaxabc._choice.choice import Choice
 from jaxabc._extras import require
 from jaxabc._model.arrays import as_tree
 from jaxabc._model.labels import fields, is_pandas
 from jaxabc._model.observed import conform
 from jaxabc._numerics.layout import Layout, PyTree, is_named
-from jaxabc._results.choice import Choice
 from jaxabc._results.posterior import Posterior
-from jaxabc._results.result import Result
-from jaxabc._results.tables import columns
+from jaxabc._results.printing import columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

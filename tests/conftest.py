@@ -41,7 +41,7 @@ def float64():
 def brief_training(monkeypatch):
     """For tests of what surrounds `infer`'s network. It starts from a linear Gaussian fit."""
     for steps in "_STEPS_TO_GUIDE", "_STEPS_AT_LAST":
-        monkeypatch.setattr(f"jaxabc._inference.guide.{steps}", (50, 50))
+        monkeypatch.setattr(f"jaxabc._neural.learning.{steps}", (50, 50))
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import stats
 
 import jaxabc
+from jaxabc._abc.running import pieces
 from jaxabc._compiling.cache import Compiled
-from jaxabc._driver import pieces
 from jaxabc._synthetic import stepping
 from jaxabc.samplers._names import BY_NAME
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxabc
-from jaxabc._thresholds import Outlook, Percentile, as_schedule
+from jaxabc._abc.thresholds import Outlook, Percentile, as_schedule
 from tests.models import (
     KEY,
     MATRICES,

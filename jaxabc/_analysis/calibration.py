@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc._algorithm import sequential
+from jaxabc._abc import refine as refinement
+from jaxabc._abc.algorithm import sequential
 from jaxabc._analysis.predictive import simulate_once
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.flags import flags, is_outermost
-from jaxabc._driver.stopping import RunError
-from jaxabc._engine.options import whole_number
-from jaxabc._engine.stopping import StopReason
+from jaxabc._driver.arguments import whole_number
+from jaxabc._driver.errors import RunError
+from jaxabc._driver.reasons import StopReason
+from jaxabc._findings import ABCWarning
 from jaxabc._model.arrays import as_tree, is_traced
 from jaxabc._model.model import Model, summarise
 from jaxabc._model.space import draw_parameters
@@ -24,8 +26,6 @@ from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
 from jaxabc._numerics.layout import PyTree, ravel
 from jaxabc._numerics.settings import usual_settings
-from jaxabc._refine import refine as refinement
-from jaxabc._results.diagnostics import ABCWarning
 
 _DRAWS = 500
 

@@ -1,23 +1,24 @@
 """Posterior predictive draws."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
+from jaxabc._abc.result import Result, check_parameters, check_result
 from jaxabc._compiling.cache import compiled
-from jaxabc._driver.observing import with_workers
-from jaxabc._driver.tabulate import outputs, prepared, simulate_data
-from jaxabc._driver.watch import Watch
-from jaxabc._engine.options import whole_number
+from jaxabc._compiling.flags import is_outermost
+from jaxabc._driver.arguments import whole_number
+from jaxabc._driver.driver import Driver
+from jaxabc._model.arrays import is_traced
 from jaxabc._model.model import Model, check_model
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
 from jaxabc._numerics.layout import PyTree
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results.posterior import Posterior
-from jaxabc._results.result import Result, check_parameters, check_result
 from jaxabc._results.simulations import stacked
+from jaxabc._simulating.backend import Backend, simulate_batch
+from jaxabc._simulating.observing import with_workers
+from jaxabc._simulating.simulate import as_data, outputs, prepared
 
 
 @usual_settings()
@@ -38,25 +39,25 @@ def predict(key: Array, model: Model, posterior: Result | Posterior, n: int) -> 
     check_parameters(traced.prior, thetas)
     # A result read from a file has lost the classes of its containers.
     leaves = jax.tree.leaves(thetas)
-    if traced.simulator is not None:
-        return traced.data.unflatten(
-            simulate_data(traced.simulator.simulate, keys, leaves, kind=traced.key_kind)
+    if is_traced((keys, leaves, traced.simulator)) or not is_outermost():
+        options = {"kind": traced.key_kind, "devices": (), "is_raw": True}
+        return traced.data.unflatten(simulate_batch(traced.simulator, keys, leaves, **options))
+    with Driver(key=key) as driver:
+        pieces = list(
+            outputs(Backend.of(prepared(key, traced, driver), None, driver), keys, leaves)
         )
-    with Watch(None, False, ()) as watch:
-        return stacked(_on_host(prepared(key, traced, watch), keys, leaves))
+    if traced.simulator is None:
+        return stacked([output for piece in pieces for output in piece])
+    return jax.device_put(as_data(traced, pieces))
 
 
 def simulate_once(traced: TracedModel, key: Array, leaves: list[Array]) -> PyTree:
     """A data set as the simulator returns it."""
     keys, rows = jax.random.key_data(key)[None], [leaf[None] for leaf in leaves]
-    if traced.simulator is not None:
-        return traced.data.unflatten(x[0] for x in next(outputs(traced, keys, rows)))
-    with Watch(None, False, ()) as watch:
-        return _on_host(with_workers(traced, watch), keys, rows)[0]
-
-
-def _on_host(traced: TracedModel, keys: Array, leaves: list[Array]) -> list[Any]:
-    return [output for piece in outputs(traced, keys, leaves) for output in piece]
+    with Driver() as driver:
+        model = with_workers(traced, driver) if traced.simulator is None else traced
+        [piece] = outputs(Backend.of(model, None, driver), keys, rows)
+    return piece[0] if traced.simulator is None else traced.data.unflatten(x[0] for x in piece)
 
 
 @compiled()

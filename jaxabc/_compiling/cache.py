@@ -13,6 +13,7 @@ import jax
 
 from jaxabc._compiling import memory
 from jaxabc._compiling.flags import flags, is_outermost
+from jaxabc._numerics import hardware
 from jaxabc._numerics.layout import PyTree
 from jaxabc._numerics.settings import usual_settings
 
@@ -24,9 +25,10 @@ class _Variant:
     function: Any
     is_compiled: bool = False
     output_shapes: PyTree = None
+    executable: Any = None
 
 
-class Call(NamedTuple):
+class Bound(NamedTuple):
     """A variant, with arguments or their shapes that it serves."""
 
     variant: _Variant
@@ -36,6 +38,12 @@ class Call(NamedTuple):
     def function(self) -> Any:
         """It takes any arguments of those shapes, and does not look the variant up again."""
         return self.variant.function
+
+    def executable(self) -> Any:
+        """The compiled code itself, which any thread can call."""
+        if self.variant.executable is None:
+            self.variant.executable = self.function.lower(*self.arguments).compile()
+        return self.variant.executable
 
     def output_shapes(self) -> PyTree:
         if self.variant.output_shapes is None:
@@ -58,11 +66,12 @@ class Compiled:
         self.quickly = quickly
         self._variant: Any = functools.lru_cache(keep)(build)
 
-    def call(self, *arguments: PyTree, **static: Any) -> Call:
+    def call(self, *arguments: PyTree, **static: Any) -> Bound:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        variant = self._variant((structure, shapes), tuple(static.items()), is_outermost())
-        return Call(variant, arguments)
+        kind = structure, shapes, hardware.in_use(), hardware.device()
+        variant = self._variant(kind, tuple(static.items()), is_outermost())
+        return Bound(variant, arguments)
 
     @usual_settings()
     def __call__(self, *arguments: PyTree, **static: Any) -> Any:
@@ -81,7 +90,7 @@ def compiled(
     return lambda function: Compiled(function, keep, quickly, **options)
 
 
-def compile_together(calls: Iterable[Call]) -> None:
+def compile_together(calls: Iterable[Bound]) -> None:
     """Compiles side by side, which shortens a first call."""
     if not (missing := [call for call in calls if not call.variant.is_compiled]):
         return

@@ -19,7 +19,7 @@ _BATCHING_RULE = "custom_vmap_call"
 _MOST_HASHED = 4096
 
 
-def _per_trace(function: Any) -> Any:
+def per_trace(function: Any) -> Any:
     """Remembers the answers for as long as the trace lives: `jax.jit` gives the same one again."""
     answers: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
@@ -32,14 +32,14 @@ def _per_trace(function: Any) -> Any:
     return remembering
 
 
-@_per_trace
+@per_trace
 def primitives(jaxpr: Any) -> frozenset[str]:
     """The names of the operations at any depth."""
     inner = (primitives(each) for e in jaxpr.eqns for each in jaxprs_in_params(e.params))
     return frozenset({equation.primitive.name for equation in jaxpr.eqns}.union(*inner))
 
 
-@_per_trace
+@per_trace
 def numbers(traced: Any) -> int:
     """A hash of the operations' names and of every constant, at any depth."""
     jaxpr = getattr(traced, "jaxpr", traced)
@@ -79,7 +79,7 @@ def fingerprint(jaxpr: Any, num_constants: int, with_derivatives: bool) -> Hasha
     return own, _of_trace(mapped, False)
 
 
-@_per_trace
+@per_trace
 def _of_trace(traced: Any, with_derivatives: bool) -> Hashable:
     jaxpr, numbers = getattr(traced, "jaxpr", traced), {}  # type: ignore[var-annotated]
 

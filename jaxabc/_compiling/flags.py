@@ -5,6 +5,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxabc._numerics import hardware
+
 with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
 
@@ -16,7 +18,7 @@ def is_outermost() -> bool:
 def flags(quickly: bool = False) -> dict[str, Any] | None:
     """An unknown one is an error, so later versions of JAX get none."""
     version, chosen = jax.version.__version_info__[:2], dict[str, Any]()
-    if jax.default_backend() != "cpu" or version > (0, 12):
+    if not hardware.in_use().is_cpu or version > (0, 12):
         return None
     if version < (0, 12):
         # Its library of fused sums gets nested ones wrong in a large batch (jax-ml/jax#39103).

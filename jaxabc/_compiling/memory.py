@@ -10,10 +10,12 @@ from typing import Any
 import jax
 import jax.extend
 
+from jaxabc._numerics import hardware
+
 
 def device_bytes() -> float:
     """The memory of one device, or infinity where the system does not say."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    statistics = hardware.device().memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     return host_bytes()

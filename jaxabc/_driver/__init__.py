@@ -1,1 +1,1 @@
-"""The host driver: progress, files, clocks, warnings and exceptions."""
+"""The driver, which owns every method's clock, progress, Ctrl-C and checkpoints."""

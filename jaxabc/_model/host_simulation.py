@@ -16,7 +16,7 @@ from jaxabc._numerics.layout import PyTree
 _PLAIN = {np.ndarray, list, tuple, float, int, bool, *np.sctypeDict.values()}
 
 
-class Road(NamedTuple):
+class OutputForm(NamedTuple):
     """What becomes of a host simulator's output, before the summary."""
 
     is_batched: bool = False  # Whether it has a leading axis over draws.
@@ -30,18 +30,18 @@ class Road(NamedTuple):
         return partial(_summaries, summary, self) if self.is_batched or self.hide_gaps else summary
 
 
-def _summaries(summary: Callable[[Any], Any], road: Road, output: Any) -> Any:
-    rows = rows_of(output, None, road) if road.is_batched else [output]
-    found = list(map(summary, map(road.hide_gaps, rows) if road.hide_gaps else rows))
-    return found if road.is_batched else found[0]
+def _summaries(summary: Callable[[Any], Any], form: OutputForm, output: Any) -> Any:
+    rows = rows_of(output, None, form) if form.is_batched else [output]
+    found = list(map(summary, map(form.hide_gaps, rows) if form.hide_gaps else rows))
+    return found if form.is_batched else found[0]
 
 
-def rows_of(output: PyTree, count: int | None, road: Road) -> list[PyTree]:
+def rows_of(output: PyTree, count: int | None, form: OutputForm) -> list[PyTree]:
     """The draws in a batched output."""
 
     def indexable(leaf: Any) -> Any:
         is_list = isinstance(leaf, list) and len(leaf) > 0
-        if road.keeps_labels and (is_pandas(leaf) or (is_list and fields(leaf[0]) is not None)):
+        if form.keeps_labels and (is_pandas(leaf) or (is_list and fields(leaf[0]) is not None)):
             return leaf
         is_ragged = is_list and len({np.shape(x) for x in leaf}) > 1
         return leaf if is_ragged else np.asanyarray(leaf)
@@ -65,12 +65,14 @@ def _check_lengths(lengths: list[int | None], count: int | None) -> None:
         )
 
 
-def flat_data(summary: Any, observed: Observed, road: Road, output: Any, count: int) -> np.ndarray:
+def flat_data(
+    summary: Any, observed: Observed, form: OutputForm, output: Any, count: int
+) -> np.ndarray:
     """A row for each draw of an output, in the order of the observed summaries."""
     if summary is not None:
-        return flat_summaries(observed, road, road.to(summary)(output), count)
-    if not road.is_batched:
-        return flat_summaries(observed, road, output, count)
+        return flat_summaries(observed, form, form.to(summary)(output), count)
+    if not form.is_batched:
+        return flat_summaries(observed, form, output, count)
     with contextlib.suppress(ValueError, TypeError):  # Row by row, it works or names the cause.
         leaves = leaves_of(output, observed.layout, "")
         for place, leaf in enumerate(leaves):
@@ -79,12 +81,12 @@ def flat_data(summary: Any, observed: Observed, road: Road, output: Any, count: 
             if not (type(leaf) is np.ndarray or is_pandas(leaf) or isinstance(leaf, jax.Array)):
                 raise TypeError
         return _joined(observed, list(map(np.asarray, leaves)), count)
-    return flat_summaries(observed, road, rows_of(output, count, road), count)
+    return flat_summaries(observed, form, rows_of(output, count, form), count)
 
 
-def flat_summaries(observed: Observed, road: Road, summaries: Any, count: int) -> np.ndarray:
-    """The same, from what `Road.to` makes of it."""
-    rows = summaries if road.is_batched else [summaries]
+def flat_summaries(observed: Observed, form: OutputForm, summaries: Any, count: int) -> np.ndarray:
+    """The same, from what `OutputForm.to` makes of it."""
+    rows = summaries if form.is_batched else [summaries]
     _check_lengths([len(rows)], count)
     with contextlib.suppress(ValueError, TypeError, KeyError):
         places = observed.layout.unflatten(range(len(observed.layout.shapes)))

@@ -1,4 +1,4 @@
-"""Taking observed data down the road that a compiled simulator's take."""
+"""Summarising the observed data as a compiled simulator's will be."""
 
 import copy
 from typing import Any
@@ -31,7 +31,7 @@ from jaxabc._numerics.layout import Layout, PyTree
 _DRAWS_TO_SEE_NANS = 64
 
 
-def observe(model: TracedModel, observed: Any) -> tuple[TracedModel, Observed]:
+def observe_compiled(model: TracedModel, observed: Any) -> tuple[TracedModel, Observed]:
     """The observed summaries, and a model whose simulations have the same gaps."""
     arrays = arrays_of(observed, model.data, "observed data")
     check_digits(arrays, model.data.leaf_names("array"), model.data.dtypes)

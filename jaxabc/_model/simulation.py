@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxabc._compiling import memory
+from jaxabc._compiling import memory, work
 from jaxabc._compiling.program import Program
 from jaxabc._model.space import Space
-from jaxabc._numerics import batching
+from jaxabc._numerics import batching, hardware
 from jaxabc._numerics.layout import PyTree, ravel
 
 
@@ -24,6 +24,11 @@ class Simulator(NamedTuple):
         return ravel(data if self.summary is None else self.summary(data))
 
     @property
+    def looping(self) -> int:
+        """Roughly how many operations one simulation does inside loops."""
+        return sum(work.in_loops(program.code.jaxpr) for program in self if program)
+
+    @property
     def working_bytes(self) -> int:
         """The memory that one simulation needs."""
         return max(memory.working_bytes(program.code.jaxpr) for program in self if program)
@@ -32,7 +37,8 @@ class Simulator(NamedTuple):
 def draws_at_once(working_bytes: int) -> int:
     """How many simulations to map together: a power of two."""
     memory.require(working_bytes, "One simulation", "Make the simulator's arrays smaller.")
-    allowed = 2**28 if jax.default_backend() == "cpu" else min(memory.device_bytes() / 8, 2**34)
+    device = hardware.in_use()
+    allowed = min(device.working_share * memory.device_bytes(), device.working_bytes)
     return 2 ** (max(int(allowed // max(working_bytes, 1)), 1).bit_length() - 1)
 
 

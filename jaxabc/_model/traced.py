@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxabc._compiling.callbacks import is_untraceable
 from jaxabc._compiling.program import Program, Unrepeatable, is_jitted, trace
+from jaxabc._findings import Finding, finding
 from jaxabc._model.arrays import lost_digits
-from jaxabc._model.host_simulation import Road
+from jaxabc._model.host_simulation import OutputForm
 from jaxabc._model.model import Model, check_model, runs_on_host, traceable
 from jaxabc._model.observed import summary_layout
 from jaxabc._model.simulation import Simulator
@@ -29,7 +30,7 @@ class TracedModel:
         simulator: for compiled code; None for a `HostSimulator`, like the two layouts.
         data, summaries: the layouts of what the simulator and the summary return.
         workers: for a `HostSimulator`, what the driver calls it with.
-        road, num_trials: once it has met the observed data, what becomes of its output, and the
+        form, num_trials: once it has met the observed data, what becomes of its output, and the
             calls that it took to find that out.
     """
 
@@ -56,7 +57,7 @@ class TracedModel:
             raise ValueError("The prior has no parameters to infer. Give it a distribution.")
         self.simulator: Any = None
         self.workers: Any = None
-        self.road = Road(
+        self.form = OutputForm(
             is_batched=getattr(model.simulator, "vectorised", False) and runs_on_host(model)
         )
         self.num_trials = self.num_failed_trials = 0
@@ -77,19 +78,14 @@ class TracedModel:
             self.workers.first_failure = first_failure
 
     @property
-    def concerns(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         """What may be meant, and is more often a mistake."""
         if self.simulator is None:
             return []
         arrays = [x for x in jax.tree.leaves(traceable(self.source.args)) if type(x) is np.ndarray]
         complaints = filter(None, (lost_digits(x, x.dtype) for x in arrays))
-        found = [f"An array in args {complaint}" for complaint in complaints][:1]
-        if self.simulator.simulate.draws_without(0):
-            found.append(
-                "The simulator draws random numbers but ignores its key, so every simulation has "
-                "the same noise. Draw with its first argument, and make fixed draws outside it."
-            )
-        return found
+        found = [finding("args_lose_digits", f"An array in args {x}") for x in complaints][:1]
+        return found + [finding("ignores_key")] * self.simulator.simulate.draws_without(0)
 
     def trace_summary(self, data: PyTree, first: Any = None) -> tuple[Program | None, PyTree]:
         """The summary of data like these, after `first` has changed their leaves."""

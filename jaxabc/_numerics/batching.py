@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxabc._numerics import hardware
 
-def in_blocks(function: Callable[[Array], Array], x: Array, block: int) -> Array:
+
+def in_blocks(function: Callable[[Array], Any], x: Array, block: int) -> Any:
     """`function(x)` for a function of rows, taking at most `block` rows at a time."""
     if len(x) <= block:
         return function(x)
@@ -24,7 +26,7 @@ def in_blocks(function: Callable[[Array], Array], x: Array, block: int) -> Array
 def running_sum(x: Array) -> Array:
     """`jnp.cumsum` of a vector. On a CPU a plain loop is faster, to run and to compile."""
     x = x.astype(jnp.int32) if x.dtype == bool else x
-    if jax.default_backend() != "cpu":
+    if not hardware.in_use().is_cpu:
         return jnp.cumsum(x, dtype=x.dtype)
     return jax.lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros((), x.dtype), x)[1]
 
@@ -37,6 +39,13 @@ def true_rows(mask: Array, size: int) -> Array:
 
 def padded_size(size: int, multiple: int) -> int:
     return math.ceil(size / multiple) * multiple
+
+
+def divisor_near(size: int, wanted: int) -> int:
+    """The nearest within a quarter; failing that, `wanted` itself."""
+    near = range(math.ceil(0.75 * wanted), math.floor(1.25 * wanted) + 1)
+    divisors = [each for each in near if size % each == 0]
+    return min(divisors, key=lambda each: abs(each - wanted - 0.1), default=wanted)
 
 
 def _pad(x: Array, multiple: int) -> Array:

@@ -35,6 +35,11 @@ def key_kind(key: Array) -> str:
     return str(jax.random.key_impl(key))
 
 
+def is_per_draw(kind: str) -> bool:
+    """Whether each key of a batch gives its own draws. Under `vmap`, rbg uses only the first."""
+    return "rbg" not in kind
+
+
 def generator(key: Array) -> np.random.Generator:
     """For draws on the host."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -114,3 +119,8 @@ def categorical(key: Array, log_weights: Array, n: int) -> Array:
     # Leaner than `jnp.searchsorted`. Unrolled, each step can double the time to compile it.
     steps: Any = 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]
     return jnp.minimum(jax.lax.scan(halve, jnp.zeros(n, jnp.int32), steps)[0], last)
+
+
+def choices(keys: Array, log_weights: Array) -> Array:
+    """One categorical draw for each key."""
+    return jax.vmap(lambda key: categorical(key, log_weights, 1)[0])(keys)

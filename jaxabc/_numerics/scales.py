@@ -9,13 +9,13 @@ from jax import Array
 from jaxabc._numerics import linalg, weighted
 
 
-class Simulations(NamedTuple):
+class Pairs(NamedTuple):
     points: Array  # (rows, parameters)
     summaries: Array  # (rows, summaries)
     usable: Array  # (rows,)
 
 
-def mean_deviation(simulations: Simulations, observed: Array) -> Array:
+def mean_deviation(simulations: Pairs, observed: Array) -> Array:
     usable = simulations.usable
     weights = usable / jnp.maximum(usable.sum(), 1)
     summaries = jnp.where(usable[:, None], simulations.summaries, 0)
@@ -24,7 +24,7 @@ def mean_deviation(simulations: Simulations, observed: Array) -> Array:
     return _unless_rounding(deviation, centre, _size(centre, observed))
 
 
-def median_deviation(simulations: Simulations, observed: Array) -> Array:
+def median_deviation(simulations: Pairs, observed: Array) -> Array:
     count = simulations.usable.sum()
 
     def ordered(x: Array) -> Array:

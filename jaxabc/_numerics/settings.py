@@ -28,7 +28,16 @@ def usual_settings() -> Iterator[None]:
         for setting, value in _USUAL.items():
             if setting.value != value:
                 stack.enter_context(setting(value))
+        if not jax.sharding.get_abstract_mesh().empty:  # The library spreads its own work.
+            stack.enter_context(_without_mesh())
         yield
+
+
+def _without_mesh() -> Any:
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # Under the user's `jax.jit`.
+        return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def stops_at_nans() -> bool:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxabc._numerics import hardware
+
 
 def unthreaded(
     function: Callable[..., Any], rank: int, most: Callable[..., int]
@@ -43,4 +45,4 @@ def unthreaded(
     # A custom batching rule has no reverse derivative.
     guarded = jax.custom_jvp(lambda *arrays: in_pieces(*arrays))
     guarded.defjvp(lambda arrays, tangents: jax.jvp(function, arrays, tangents))
-    return lambda *arrays: (guarded if jax.default_backend() == "cpu" else function)(*arrays)
+    return lambda *arrays: (guarded if hardware.in_use().is_cpu else function)(*arrays)

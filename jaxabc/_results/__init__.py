@@ -1,1 +1,1 @@
-"""What a run returns: the result, its diagnostics, its tables and its file format."""
+"""What the methods' results share: the posterior, findings, statistics and exports."""

@@ -1,5 +1,6 @@
 """A posterior's density, as the prior times a likelihood, and draws from it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,14 @@ from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.program import Program
-from jaxabc._learning import importance
-from jaxabc._learning.importance import LogDensity, Pool
-from jaxabc._learning.likelihood import Likelihood
-from jaxabc._learning.region import BORDER
+from jaxabc._densities import importance
+from jaxabc._densities.importance import LogDensity, Pool
+from jaxabc._densities.likelihood import Likelihood, OneOf
+from jaxabc._densities.proposal import Proposal
+from jaxabc._densities.region import BORDER
 from jaxabc._model.space import Space
-from jaxabc._numerics import batching, linalg, weighted
+from jaxabc._numerics import batching, hardware, linalg, random, weighted
 from jaxabc._numerics.layout import Layout
-from jaxabc._proposals.base import Proposal
 
 
 class Implied(NamedTuple):
@@ -40,17 +41,21 @@ def log_mass(key: Array, fitted: Proposal, space: Space) -> Array:
     return jax.nn.logsumexp(log_ratios) - jnp.log(len(points))
 
 
-def log_posterior(
-    space: Space, likelihood: LogDensity | Likelihood | Implied, points: Array
-) -> Array:
-    def log_density(block: Array) -> Array:
+def log_terms(space: Space, likelihood: LogDensity, points: Array) -> tuple[Array, Array]:
+    """The log prior and the log likelihood."""
+
+    def of(block: Array) -> tuple[Array, Array]:
         # An integer's likelihood is the same all over its interval.
-        return jax.vmap(space.log_prob)(block) + likelihood(space.rounded(block))
+        return jax.vmap(space.log_prob)(block), likelihood(space.rounded(block))
 
-    return batching.in_blocks(log_density, points, 2048)
+    return batching.in_blocks(of, points, hardware.in_use().batch)
 
 
-@compiled()
+def log_posterior(space: Space, likelihood: LogDensity, points: Array) -> Array:
+    return jnp.add(*log_terms(space, likelihood, points))
+
+
+@compiled(quickly=True)
 def particles(space: Space, pool: Pool) -> tuple[list[Array], Array]:
     # A draw of no weight may lie outside the support, and have no parameters.
     best = pool.points[jnp.argmax(pool.log_weights)]
@@ -58,18 +63,17 @@ def particles(space: Space, pool: Pool) -> tuple[list[Array], Array]:
     return jax.vmap(space.parameters)(points), jnp.exp(pool.log_weights)
 
 
-@compiled()
-def sample(
-    pool: Pool, likelihood: Likelihood | Implied, space: Space, key: Array, *, n: int
-) -> Any:
+@compiled(quickly=True)
+def sample(key: Array, numbers: Array, pool: Pool, likelihood: LogDensity, space: Space) -> Any:
     with linalg.exact_matmul():
-        points = importance.draw(key, lambda x: log_posterior(space, likelihood, x), pool, n)
+        target = partial(log_posterior, space, likelihood)
+        points = importance.draw(random.fold(key, numbers), target, pool)
     return jax.vmap(space.parameters)(points)
 
 
 @compiled()
 def log_prob(
-    likelihood: Likelihood | Implied,
+    likelihood: LogDensity,
     log_mass: Array,
     locate: Program,
     leaves: list[Array],
@@ -81,17 +85,21 @@ def log_prob(
     rows = [x.reshape(-1, *shape).astype(dtype) for x, shape, dtype in kinds]
     log_prior, points = jax.vmap(locate)(rows)
     with linalg.exact_matmul():
-        log_density = log_prior + batching.in_blocks(likelihood.__call__, points, 2048) - log_mass
+        log_density = (
+            log_prior + batching.in_blocks(likelihood, points, hardware.in_use().batch) - log_mass
+        )
     is_inside = jnp.isfinite(log_prior) & jnp.isfinite(points).all(axis=1)
     for given, cast in zip(leaves, rows, strict=True):  # A fraction is no value of an integer.
         is_inside &= (given.reshape(cast.shape) == cast).reshape(len(cast), -1).all(axis=1)
     return jnp.where(is_inside, log_density, -jnp.inf).reshape(leading)
 
 
-@compiled()
-def symptoms(pool: Pool, likelihood: Likelihood) -> tuple[Array, Array]:
-    """Whether the observed summaries are unusual, and whether the posterior lacks simulations."""
-    weights, untempered = jnp.exp(pool.log_weights), likelihood._replace(power=1.0)
-    is_unusual = untempered(pool.points).max() < likelihood.unusual - 2
+def symptoms(pool: Pool, likelihood: Likelihood | OneOf, values: Array) -> tuple[Array, Array]:
+    """Whether the observed summaries are unusual, and whether the posterior lacks simulations.
+
+    `values` are the log likelihoods at the pool's points.
+    """
+    weights = jnp.exp(pool.log_weights)
+    is_unusual = values.max() / likelihood.power < likelihood.unusual - 2
     at_border = jnp.sum(weights * (likelihood.region.depth(pool.points) > BORDER))
     return is_unusual, (at_border > 0.1) | ~(weighted.ess(weights) > 50)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxabc._extras import require
 from jaxabc._numerics.batching import padded_size
 from jaxabc._numerics.layout import PyTree, distinct, leaf_names
-from jaxabc._results.tables import columns
+from jaxabc._results.printing import columns
 
 
 def to_pandas(particles: PyTree, **more: ArrayLike) -> Any:

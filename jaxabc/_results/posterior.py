@@ -10,52 +10,30 @@ import numpy as np
 from jax import Array
 
 from jaxabc._compiling.program import Program
-from jaxabc._engine.stopping import StopReason
-from jaxabc._learning.importance import Pool
-from jaxabc._learning.likelihood import Likelihood
-from jaxabc._learning.summary import Entries, Predictions
-from jaxabc._model.arrays import as_array
+from jaxabc._densities.importance import LogDensity, Pool
+from jaxabc._densities.likelihood import Likelihood, OneOf
+from jaxabc._driver.reasons import StopReason
+from jaxabc._files import storage
+from jaxabc._findings import OF_POSTERIORS, Finding, finding
+from jaxabc._model.arrays import as_array, is_traced
 from jaxabc._model.factors import Factor, Transform
-from jaxabc._model.observed import Observed, conform, leaves_of
+from jaxabc._model.observed import conform, leaves_of
 from jaxabc._model.space import Space, TracedPrior
-from jaxabc._numerics import counter, mixing, random
-from jaxabc._numerics.layout import Layout, PyTree, static
+from jaxabc._numerics import counter, mixing
+from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._numerics.settings import usual_settings
-from jaxabc._results import density, exports, posterior_schema
-from jaxabc._results.chains import Chains
-from jaxabc._results.diagnostics import cause_of_failure
-from jaxabc._results.learned_summary import LearnedSummary, Like
-from jaxabc._results.statistics import Weighted
-from jaxabc._results.table import Table
+from jaxabc._results import density, exports, posterior_files, records
+from jaxabc._results.printing import cause_of_failure
+from jaxabc._results.records import Origin, Outcome, Record
+from jaxabc._results.statistics import Weighted, draws
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Inference:
-    """What `infer` adds to a posterior. It stays on the host."""
-
-    table: Table
-    summary: Entries | Predictions
-    concerns: str
-    first: Any  # The model's own summary; True if it has one that is not at hand.
-    stop_reason: StopReason
-    observed: Observed | None = None  # A file does not have their structure.
-
-    @property
-    def num_failed(self) -> int:
-        return self.table.num_failed
-
-    @property
-    def first_failure(self) -> str | None:
-        return self.table.first_failure
-
-
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Weighted):
-    """What `infer`, `refine` and `synthetic_likelihood` return. It is a pytree.
+    """What `infer`, `refine` and `synthetic_likelihood` return. It is a pytree of arrays.
 
     Attributes:
         particles: the draws behind the statistics, in the prior's structure: thousands of
@@ -66,60 +44,46 @@ class Posterior(Weighted):
     particles: PyTree
     weights: Array
     _pool: Pool
-    _likelihood: Likelihood | None  # None for the linear adjustment, and for chains.
+    _likelihood: Likelihood | OneOf | None  # None for the linear adjustment, and for chains.
     _prior: tuple[Space, Program] | None  # None if a file had none that JAX can run.
-    _simulations: Array  # A counter.
     _observed: Array
-    _names: tuple[str, ...] = static()
-    _inference: Inference | None = static(None)
-    _unconstrained: bool = static(True)
-    _chains: Chains | None = static(None)
+    _outcome: Outcome
+    _origin: Origin
+    _record: Record | None = None  # It is outside the pytree.
 
     @classmethod
     def of(
-        cls,
-        prior: TracedPrior,
-        pool: Pool,
-        likelihood: Likelihood | None,
-        simulations: Array,
-        observed: Array,
-        names: tuple[str, ...],
-        inference: Inference | None = None,
-        chains: Chains | None = None,
+        cls, prior: TracedPrior, pool: Pool, likelihood: Any, observed: Array, *rest: Any
     ) -> "Posterior":
+        """The `rest` are its outcome, its origin and any record."""
         leaves, weights = density.particles(prior.space, pool)
         particles, programs = prior.layout.unflatten(leaves), (prior.space, prior.locator())
-        facts = simulations, observed, names, inference, prior.atlas.unconstrained, chains
-        return cls(particles, weights, pool, likelihood, programs, *facts)
+        return cls(particles, weights, pool, likelihood, programs, observed, *rest)
 
     @property
     def num_simulations(self) -> Any:
         """The simulations behind it, with those of a table."""
-        return counter.value(self._simulations)
+        return counter.value(self._outcome.simulations)
 
     @property
-    def _run(self) -> Inference | Chains | None:
-        """None after `refine`, which runs no simulation."""
-        return self._inference or self._chains
-
-    @property
-    def num_failed(self) -> int:
+    def num_failed(self) -> Any:
         """Simulations with NaN or infinity, a timeout, or a rejected error."""
-        if self._run is None:
+        if self._origin.method == "refine":
             raise AttributeError("The failures are those of the result that was refined.")
-        return self._run.num_failed
+        return counter.value(self._outcome.failures)
 
     @property
     def first_failure(self) -> str | None:
         """The first timeout or rejected error of a `HostSimulator`, and where it happened."""
-        return self._run.first_failure if self._run else None
+        return self._record.first_failure if self._record else None
 
     @property
-    def stop_reason(self) -> StopReason:
-        """How the run ended."""
-        if self._run is None:
+    def stop_reason(self) -> Any:
+        """How the run ended: a `StopReason`; or an array of their numbers, if batched or traced."""
+        if self._origin.method == "refine":
             raise AttributeError("The stop reason is that of the result that was refined.")
-        return self._run.stop_reason
+        reason = self._outcome.stop_reason
+        return reason if is_traced(reason) or reason.ndim else StopReason(int(reason))
 
     @property
     def r_hat(self) -> PyTree:
@@ -132,67 +96,44 @@ class Posterior(Weighted):
         return self._over_chains(mixing.ess)
 
     def _over_chains(self, measure: Callable[[np.ndarray], float]) -> PyTree:
-        if self._chains is None:
+        if not (chains := self._origin.num_chains):
             raise AttributeError("Only a posterior from synthetic_likelihood has chains.")
-        each, shape = np.vectorize(measure, signature="(c,n)->()"), self._chains.draws.shape[:2]
-        by_entry = jax.tree.map(lambda x: np.moveaxis(np.asarray(x), 0, -1), self.particles)
-        return jax.tree.map(lambda x: each(x.reshape(*x.shape[:-1], *shape))[()], by_entry)
+        each, axis = np.vectorize(measure, signature="(c,n)->()"), self.weights.ndim - 1
+        by_entry = jax.tree.map(lambda x: np.moveaxis(np.asarray(x), axis, -1), self.particles)
+        return jax.tree.map(lambda x: each(x.reshape(*x.shape[:-1], chains, -1))[()], by_entry)
 
     @property
-    def summary(self) -> LearnedSummary:
-        """What `infer` learned, for `model.replace(summary=...)`. It is best near the posterior."""
-        if self._inference is None:
+    def summary(self) -> Any:
+        """The `LearnedSummary` of `infer`, for `model.replace(summary=...)`.
+
+        It is best near the posterior.
+        """
+        if self._origin.method != "infer":
             raise AttributeError("Only a posterior from infer has a learned summary.")
-        if self._inference.first is True:
-            raise ValueError(
-                "The learned summary starts with the model's own, which is not in the file. "
-                "Load it with jaxabc.load(path, model)."
-            )
-        embedding = getattr(getattr(self._inference.summary, "wide", None), "embedding", None)
-        if embedding and embedding.encoder.program is None:
-            raise ValueError(
-                "The file has no copy of the embedding that this JAX can run. Call infer with "
-                "the embedding and resume=path, which learns again from the same simulations."
-            )
-        inference = self._inference
-        fill = np.where(np.isnan(self._observed), inference.table.observed, np.nan)
-        like = inference.observed and Like(inference.observed)
-        return LearnedSummary(inference.first, inference.summary, fill, like)
+        return self._own_record("summary").learned_summary(self._observed)
 
     @property
-    def warning(self) -> str | None:
-        """Why this posterior should not be trusted, and what to change; None if it looks sound."""
-        self._require_single("warning")
-        if self._run is not None:
-            return self._run.concerns or None
-        if self._likelihood is None:
-            return None
-        is_unusual, is_uncovered = jax.device_get(density.symptoms(self._pool, self._likelihood))
-        if is_unusual:
-            return (
-                "The observed summaries are unlike all that the model simulates near this "
-                "posterior, so refine is extrapolating. Check the model with jaxabc.predict."
-            )
-        if is_uncovered:
-            return (
-                "The refined posterior is not well covered by the run's simulations. Run with "
-                'sampler="auto" and a larger max_simulations, or use the result unrefined.'
-            )
-        return None
+    def diagnostics(self) -> list[Finding]:
+        """Why this posterior should not be trusted; empty if it looks sound."""
+        self._require_single("diagnostics")
+        if self._record is not None:
+            return list(self._record.findings)
+        flags = zip(OF_POSTERIORS, np.asarray(self._outcome.findings), strict=True)
+        return [finding(code) for code, is_found in flags if is_found]
 
     def sample(self, key: Array, n: int) -> PyTree:
         """`n` draws of equal weight, in the prior's structure. Chains are resampled."""
         if self._likelihood is None or self._prior is None:
             return self.resample(key, n)
+        self._require_single("Outside jax.vmap, sample")
         return self._draw(key, n)
 
     def _draw(self, key: Array, n: int) -> PyTree:
-        likelihood, space, _ = self._density()
-        leaves = density.sample(self._pool, likelihood, space, random.as_key(key), n=int(n))
+        leaves = draws(density.sample, key, n, self._pool, *self._density()[:2])
         return jax.tree.unflatten(jax.tree.structure(self.particles), leaves)
 
-    def _density(self) -> tuple[Likelihood | density.Implied, Space, Program]:
-        if self._likelihood is None and self._chains is None:
+    def _density(self) -> tuple[LogDensity, Space, Program]:
+        if self._likelihood is None and not self._origin.num_chains:
             raise ValueError(
                 'This posterior has no density: method="linear" only moves particles. Refine by '
                 "the default method."
@@ -211,6 +152,7 @@ class Posterior(Weighted):
         `theta` has the prior's structure, and may have leading axes that all its leaves share.
         For chains, the density is that of a Gaussian mixture which is fitted to them.
         """
+        self._require_single("Outside jax.vmap, log_prob")
         likelihood, _, locate = self._density()
         layout = Layout.of(self.particles, leading=1)
         first = as_array(leaves_of(theta, layout, "parameters")[0])
@@ -228,17 +170,28 @@ class Posterior(Weighted):
     def to_arviz(self, num_draws: int | None = None) -> Any:
         """Equally weighted draws for ArviZ: the chains, or else 4,000 draws as one chain."""
         self._require_single("to_arviz")
-        observed = self._names, np.asarray(self._observed)
+        observed, chains = (self._origin.names, np.asarray(self._observed)), self._origin.num_chains
         facts = {"num_simulations": self.num_simulations}
-        chains, usual = (len(self._chains.draws), None) if self._chains else (1, 4000)
-        draws = self.particles, self.weights, num_draws or usual
-        return exports.to_arviz(*draws, observed, facts, chains)
+        weighted = self.particles, self.weights, num_draws or (None if chains else 4000)
+        return exports.to_arviz(*weighted, observed, facts, chains or 1)
 
     @usual_settings()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes it atomically, for `jaxabc.load`; from `infer`, with its simulations."""
         self._require_single("save")
-        posterior_schema.write(path, self)
+        storage.write(path, *posterior_files.contents(self)[:2])
+
+    def _own_record(self, what: str) -> Any:
+        self._require_single(what)
+        if self._record is None:
+            raise ValueError(
+                f"{what} needs the record of the run, and this copy has only the posterior's "
+                "arrays. Keep the posterior that the run returned, or load its file."
+            )
+        return self._record
+
+    def _resumable(self) -> Any:
+        return self if self._origin.method == "refine" else self._own_record("resume").checkpoint
 
     def _as_factor(self) -> Factor:
         """As a prior. It keeps its own flat space, and so the support of the prior before it."""
@@ -258,12 +211,29 @@ class Posterior(Weighted):
         return Factor(sample, self.log_prob, transform, None if any(space.discrete) else False)
 
     def _notes(self) -> list[str]:
-        how = "Learned from" if self._inference else "Corrected for the threshold, after"
+        is_refined = self._origin.method == "refine"
+        how = "Corrected for the threshold, after" if is_refined else "Learned from"
         notes = [f"{how} {self.num_simulations:,} simulations"]
-        notes = self._chains.notes() if self._chains else notes
-        if self._run and (failed := self._run.num_failed):
+        notes = (self._record and self._record.notes()) or notes
+        if not is_refined and (failed := self.num_failed):
             notes += [f"{failed:,} of the simulations failed", cause_of_failure(self.first_failure)]
         if self._likelihood is not None and self._likelihood.power < 1:
             factor = float(self._likelihood.power) ** -0.5
             notes.append(f"Widened by up to {factor:.2f} times, to cover fresh simulations")
         return notes
+
+
+_ARRAYS = "particles", "weights", "_pool", "_likelihood", "_prior", "_observed", "_outcome"
+
+
+def _flatten(posterior: Posterior) -> tuple[list[Any], Origin]:
+    records.remember(posterior._record)
+    keys = map(jax.tree_util.GetAttrKey, _ARRAYS)
+    return [(key, getattr(posterior, key.name)) for key in keys], posterior._origin
+
+
+def _unflatten(origin: Origin, arrays: Any) -> Posterior:
+    return Posterior(*arrays, origin, records.recall(arrays[-1]))  # type: ignore[call-arg]
+
+
+jax.tree_util.register_pytree_with_keys(Posterior, _flatten, _unflatten)

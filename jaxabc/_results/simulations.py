@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc._files import storage
 from jaxabc._model.arrays import as_tree, is_numeric_list
 from jaxabc._model.forms import in_order_of
-from jaxabc._model.host_simulation import Road, rows_of
+from jaxabc._model.host_simulation import OutputForm, rows_of
 from jaxabc._model.labels import is_pandas
 from jaxabc._numerics.layout import PyTree
-from jaxabc._results import storage
 
 _FRAME = "pandas.DataFrame", "pandas.Series"  # The keys under which a file holds these.
 
@@ -59,7 +59,11 @@ class Simulations:
         storage.write(path, jax.tree.map(_plain, groups, is_leaf=_is_numbers), facts)
 
     @classmethod
-    def _read(cls, groups: dict[str, Any], facts: dict[str, Any]) -> "Simulations":
+    def _read(cls, contents: storage.Contents) -> "Simulations | None":
+        """None for a file of another kind."""
+        groups, facts, _ = contents
+        if facts.get("kind") != "simulations":
+            return None
         groups = jax.tree.map(_typed, groups, is_leaf=_is_stored_frame)
         table = cls(groups["parameters"], groups["data"])
         table.first_failure, table._later = facts["first_failure"], groups["later"]
@@ -77,7 +81,7 @@ def draws_of(data: PyTree) -> list[Any]:
     """Each data set by itself."""
     if isinstance(data, list) and not _is_numbers(data):
         return data
-    return rows_of(data, None, Road(is_batched=True))
+    return rows_of(data, None, OutputForm(is_batched=True))
 
 
 def stacked(outputs: list[Any]) -> PyTree:

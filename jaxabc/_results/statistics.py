@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxabc._compiling.cache import compiled
-from jaxabc._numerics import random, weighted
+from jaxabc._compiling.flags import is_outermost
+from jaxabc._findings import Finding, as_warning
+from jaxabc._model.arrays import is_traced
+from jaxabc._numerics import hardware, random, weighted
+from jaxabc._numerics.batching import padded_size
 from jaxabc._numerics.layout import Layout, PyTree, ravel
-from jaxabc._results import tables
+from jaxabc._results import printing
 
 
 class Weighted(abc.ABC):
@@ -21,7 +26,13 @@ class Weighted(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def warning(self) -> str | None: ...
+    def diagnostics(self) -> list[Finding]: ...
+
+    @property
+    def warning(self) -> str | None:
+        """The `diagnostics` as one text, with their remedies; None if it looks sound."""
+        self._require_single("warning")
+        return as_warning(self.diagnostics)
 
     @abc.abstractmethod
     def _notes(self) -> list[str]:
@@ -44,19 +55,19 @@ class Weighted(abc.ABC):
 
     def resample(self, key: Array, n: int) -> PyTree:
         """`n` particles of equal weight."""
-        return _resample(random.as_key(key), self.particles, self.weights, n=int(n))
+        return draws(_resample, key, n, self.particles, self.weights, axis=self.weights.ndim - 1)
 
     def __repr__(self) -> str:
         if isinstance(self.weights, jax.core.Tracer) or np.ndim(self.weights) != 1:
             return f"{type(self).__name__}(weights of shape {np.shape(self.weights)})"
-        return tables.as_text(*self._report())
+        return printing.as_text(*self._report())
 
     def _repr_html_(self) -> str | None:
-        return tables.as_html(*self._report()) if self.weights.ndim == 1 else None
+        return printing.as_html(*self._report()) if self.weights.ndim == 1 else None
 
     def _report(self) -> tuple[list[list[str]], list[str]]:
         notes = self._notes() + ([f"Warning: {self.warning}"] if self.warning else [])
-        return tables.posterior_rows(self.particles, self.weights), notes
+        return printing.posterior_rows(self.particles, self.weights), notes
 
     def _require_single(self, what: str) -> None:
         if self.weights.ndim != 1:
@@ -84,10 +95,28 @@ def _statistic(particles: PyTree, weights: Array, *more: Array, of: Callable[...
 _quantiles = jax.vmap(weighted.quantile, (1, None, None), -1)
 
 
+def draws(
+    function: Callable[..., PyTree], key: Array, n: int, *parts: Any, axis: int = 0
+) -> PyTree:
+    """`n` draws, from `function(key, numbers, *parts)`, which compiles once for any `n`.
+
+    Each draw depends only on the key and its own number, so it is the same under `jax.jit`.
+    """
+    key, n = random.as_key(key), int(n)
+    if is_traced((key, parts)) or not is_outermost():
+        return function(key, jnp.arange(n), *parts)
+    size = hardware.in_use().batch
+    blocks = np.arange(padded_size(max(n, 1), size), dtype=np.int32).reshape(-1, size)
+    found = jax.device_get([function(key, numbers, *parts) for numbers in blocks])
+    # JAX would compile this for every length.
+    joined = jax.tree.map(lambda *xs: np.concatenate(xs, axis).take(np.arange(n), axis), *found)
+    return jax.device_put(joined)
+
+
 @compiled()
-def _resample(key: Array, particles: PyTree, weights: Array, *, n: int) -> PyTree:
+def _resample(key: Array, numbers: Array, particles: PyTree, weights: Array) -> PyTree:
     def draw(particles: PyTree, weights: Array) -> PyTree:
-        rows = random.categorical(random.fold(key, 0), jnp.log(weights), n)
+        rows = random.choices(random.fold(key, numbers), jnp.log(weights))
         return jax.tree.map(lambda x: x[rows], particles)
 
     return _over_runs(draw, particles, weights)

@@ -10,10 +10,10 @@ from jax import Array
 from jax.scipy import special, stats
 
 from jaxabc._compiling.cache import compiled
+from jaxabc._densities.elliptical import LOG_2PI
 from jaxabc._numerics import linalg
 from jaxabc._numerics.layout import static
 from jaxabc._numerics.streams import normal_quantile
-from jaxabc._proposals.elliptical import LOG_2PI
 
 METHODS = ("gaussian", "unbiased", "semiparametric")
 AT_ONCE = 16
@@ -91,7 +91,7 @@ def _unbiased(squared: Array, n: Array, d: int) -> Array:
 
 
 def _copula(x: Array, is_valid: Array, floor: Array) -> Normal:
-    """Kernel estimates of the marginals, joined by a Gaussian copula (An et al. 2020)."""
+    """Transition estimates of the marginals, joined by a Gaussian copula (An et al. 2020)."""
     count, last = is_valid.sum(), jnp.where(is_valid, x, jnp.inf)
     ordered = jnp.sort(last, axis=0, stable=False)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
+from jaxabc._densities.mixture import cover, free_parameters
+from jaxabc._densities.proposal import Blend, Proposal
 from jaxabc._model.space import Space
 from jaxabc._numerics import linalg, random
-from jaxabc._proposals.base import Blend, Proposal
-from jaxabc._proposals.mixture import cover, free_parameters
 
 _COMPONENTS = (1, 2, 3, 4, 6, 8)
 _TRIES = 4  # Draws for each that is wanted inside the prior's support.

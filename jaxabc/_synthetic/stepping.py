@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
+from jaxabc._densities.proposal import Blend
 from jaxabc._model.simulation import Simulator, simulate_summaries
 from jaxabc._model.space import Space
 from jaxabc._numerics import batching, linalg, random
-from jaxabc._proposals.base import Blend
 from jaxabc._synthetic.estimator import Estimator
 from jaxabc._synthetic.proposing import draw_inside
 
 MOST_STEPS = 1024  # In one call.
 
 
-class Kernel(NamedTuple):
+class Transition(NamedTuple):
     """A draw from the proposal, with probability `share`; or else a random walk of its shape."""
 
     proposal: Blend
@@ -50,7 +50,7 @@ def keys_of(key: Array, seeds: Array, numbers: Array, *, kind: str) -> Array:
     return jax.random.key_data(one(seeds, numbers))
 
 
-def propose(key: Array, number: Array, kernel: Kernel, space: Space, heads: Heads) -> Move:
+def propose(key: Array, number: Array, kernel: Transition, space: Space, heads: Heads) -> Move:
     drawing, walking, choosing, accepting = random.split(random.fold(key, number), 4)
     (n, d), proposal = heads.points.shape, kernel.proposal
     fitted: Any = proposal.main
@@ -75,7 +75,7 @@ def accept(estimator: Estimator, heads: Heads, move: Move, summaries: Array) -> 
 
 
 @compiled(quickly=True)
-def proposed(key: Array, number: Array, kernel: Kernel, space: Space, heads: Heads) -> Move:
+def proposed(key: Array, number: Array, kernel: Transition, space: Space, heads: Heads) -> Move:
     """The first half of a host simulator's step."""
     with linalg.exact_matmul():
         return propose(key, number, kernel, space, heads)
@@ -93,7 +93,7 @@ def steps(
     simulating: Array,
     first: Array,
     count: Array,
-    parts: tuple[Simulator, Space, Kernel, Estimator],
+    parts: tuple[Simulator, Space, Transition, Estimator],
     heads: Heads,
     *,
     size: int,

@@ -5,7 +5,7 @@ which bounds the weights. `unconstrained` proposes through the prior's bijectors
 the paper's samplers and on in `Auto`.
 """
 
-from jaxabc._proposals.base import Proposal
+from jaxabc._densities.proposal import Proposal
 from jaxabc.samplers._auto import Auto
 from jaxabc.samplers._base import Sampler
 from jaxabc.samplers._population import Population

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._densities.elliptical import Gaussian, defence
+from jaxabc._densities.mixture import Mixture, fit_mixture, free_parameters
+from jaxabc._densities.proposal import Proposal
+from jaxabc._densities.shells import log_profile
 from jaxabc._numerics import linalg, weighted
 from jaxabc._numerics.batching import running_sum
-from jaxabc._proposals.base import Proposal
-from jaxabc._proposals.elliptical import Gaussian, defence
-from jaxabc._proposals.mixture import Mixture, fit_mixture, free_parameters
-from jaxabc._proposals.shells import log_profile
 from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import Population, summary_slopes
 

@@ -7,8 +7,8 @@ from typing import Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc._proposals.base import Blend, Proposal, Rescaled
-from jaxabc._proposals.elliptical import defence
+from jaxabc._densities.elliptical import defence
+from jaxabc._densities.proposal import Blend, Proposal, Rescaled
 from jaxabc.samplers._population import Population, standardise
 
 

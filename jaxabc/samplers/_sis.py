@@ -8,11 +8,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxabc._densities.copula import copula_proposal
+from jaxabc._densities.elliptical import Gaussian
+from jaxabc._densities.marginals import FAMILIES
+from jaxabc._densities.proposal import Blend, Proposal
 from jaxabc._numerics import weighted
-from jaxabc._proposals.base import Blend, Proposal
-from jaxabc._proposals.copula import copula_proposal
-from jaxabc._proposals.elliptical import Gaussian
-from jaxabc._proposals.marginals import FAMILIES
 from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import (
     Population,

@@ -7,10 +7,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxabc._densities.particles import Blocks, LocalKernels, SharedKernels, within_blocks
+from jaxabc._densities.proposal import Proposal
 from jaxabc._numerics import linalg, weighted
 from jaxabc._numerics.layout import is_named
-from jaxabc._proposals.base import Proposal
-from jaxabc._proposals.particles import Blocks, LocalKernels, SharedKernels, within_blocks
 from jaxabc.samplers._base import Rule
 from jaxabc.samplers._population import (
     Moments,

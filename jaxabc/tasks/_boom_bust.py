@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxabc._distances import Euclidean
+from jaxabc._abc.distance import Euclidean
 from jaxabc._model import Model
 from jaxabc._numerics.streams import random_words, seed_from, to_uniform
 from jaxabc.simulators._counts import search_from_mode

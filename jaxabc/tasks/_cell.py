@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxabc._distances import Euclidean
+from jaxabc._abc.distance import Euclidean
+from jaxabc._abc.thresholds import Percentile
 from jaxabc._model import Model
 from jaxabc._numerics.streams import run_events, seed_from
-from jaxabc._thresholds import Percentile
 from jaxabc.simulators._pool import pooled_while_loop
 from jaxabc.tasks._task import Task, read_array, simulated_task, uniform_prior
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxabc._distances import Euclidean
+from jaxabc._abc.distance import Euclidean
+from jaxabc._abc.thresholds import Percentile
 from jaxabc._model import Model, Prior
 from jaxabc._numerics.streams import (
     normal_quantile,
@@ -22,7 +23,6 @@ from jaxabc._numerics.streams import (
     to_normal,
     to_uniform,
 )
-from jaxabc._thresholds import Percentile
 from jaxabc.tasks._task import Task, read_array, simulated_task
 
 _UNITS, _SAMPLE_SIZE = 20, 1000

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc._distances import Euclidean
+from jaxabc._abc.distance import Euclidean
+from jaxabc._abc.thresholds import Percentile
 from jaxabc._model import Model
-from jaxabc._thresholds import Percentile
 from jaxabc.simulators import gillespie
 from jaxabc.tasks._task import Task, read_array, simulated_task, uniform_prior
 

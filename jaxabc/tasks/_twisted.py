@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxabc._distances import Euclidean
+from jaxabc._abc.distance import Euclidean
+from jaxabc._abc.thresholds import Percentile
 from jaxabc._model import Model, Prior
 from jaxabc._numerics.streams import random_words, seed_from, to_normal, to_uniform
-from jaxabc._thresholds import Percentile
 from jaxabc.tasks._task import Task, read_array
 
 _FIRST_SD = 10.0

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxabc._distances import Euclidean
+from jaxabc._abc.distance import Euclidean
 from jaxabc._model import Model
 from jaxabc._numerics.streams import Words, random_words, seed_from, to_normal, to_uniform
 from jaxabc.tasks._task import Task, read_array, uniform_prior

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import jaxabc
 from benchmarks.model_choice import counts, nested_normals
-from jaxabc._learning.classifier import log_densities
+from jaxabc._choice.classifier import log_densities
 from tests.models import KEY
 
 pytestmark = pytest.mark.usefixtures("brief_training")

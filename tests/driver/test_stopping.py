@@ -10,7 +10,7 @@ import pytest
 
 import jaxabc
 from jaxabc import StopReason
-from jaxabc._driver import routes
+from jaxabc._abc.running import fused_route
 from jaxabc._driver.clock import Clock
 from tests.models import (
     HYBRID,
@@ -70,7 +70,7 @@ def test_a_round_queued_ahead_is_counted_when_the_run_is_cut_short(monkeypatch):
         if info.threshold == 1:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(routes, "_STRETCH", 1e9)
+    monkeypatch.setattr(fused_route, "_STRETCH", 1e9)
     with pytest.warns(jaxabc.ABCWarning, match="interrupted"):
         result = jaxabc.sample(KEY, linear(), Y, progress=progress, **HYBRID)
     whole = jaxabc.sample(KEY, linear(), Y, **HYBRID)
@@ -97,7 +97,7 @@ def test_an_error_in_compiled_code_spoils_nothing_finished():
 def test_the_length_of_a_stretch_changes_nothing(monkeypatch):
     whole = jaxabc.sample(KEY, linear(), Y, max_simulations=20_000)
     for seconds in (1e-9, 1e9):
-        monkeypatch.setattr(routes, "_STRETCH", seconds)
+        monkeypatch.setattr(fused_route, "_STRETCH", seconds)
         assert_same(jaxabc.sample(KEY, linear(), Y, max_simulations=20_000), whole)
 
 
@@ -111,7 +111,7 @@ def test_progress_shows_each_figure(capsys):
 @pytest.mark.parametrize("looks", [3, 15])
 def test_a_compiled_iteration_goes_on_where_its_time_ran_out(looks, monkeypatch, tmp_path):
     whole, left = jaxabc.sample(KEY, linear(), Y, **HYBRID), iter(range(looks, -1, -1))
-    monkeypatch.setattr(routes, "_STRETCH", 1e-9)
+    monkeypatch.setattr(fused_route, "_STRETCH", 1e-9)
     monkeypatch.setattr(Clock, "seconds", property(lambda _: 0 if next(left, 0) else 9))
     with pytest.raises((jaxabc.RunError, jaxabc.ABCWarning), match=r"time limit|max_seconds"):
         jaxabc.sample(KEY, linear(), Y, max_seconds=1, checkpoint=tmp_path / "run", **HYBRID)

@@ -16,7 +16,8 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import HostSimulator, StopReason
-from jaxabc._driver import parcels, watch, worker
+from jaxabc._driver import driver
+from jaxabc._simulating.host import payloads, worker
 from tests.driver.test_host import OPTIONS, Y, run
 from tests.host_simulators import fragile, many_draws, one_draw
 from tests.models import KEY, assert_moments, assert_same, linear_truth, normal_prior
@@ -71,8 +72,8 @@ def test_neither_arguments_nor_outputs_travel_with_each_call(sees_files, monkeyp
         return one_draw(rng, theta) + ballast
 
     if not sees_files:
-        pack = parcels.Parcel.__reduce__
-        monkeypatch.setattr(parcels.Parcel, "__reduce__", lambda x: (pack(x), x.discard())[0])
+        pack = payloads.Payload.__reduce__
+        monkeypatch.setattr(payloads.Payload, "__reduce__", lambda x: (pack(x), x.discard())[0])
     with Remote() as pool:
         simulator = HostSimulator(simulate, executor=pool)
         model = jaxabc.Model(normal_prior(1), simulator, lambda y: y[:1], np.zeros(10_000))
@@ -169,8 +170,8 @@ def test_max_seconds_does_not_wait_for_a_stuck_call(threads):
 @pytest.mark.parametrize(("killed_at", "vectorised"), [(150, False), (150, True), (1000, True)])
 def test_a_kill_in_mid_iteration_loses_nothing_saved(killed_at, vectorised, tmp_path, monkeypatch):
     """The file is copied as a kill would leave it."""
-    monkeypatch.setattr(watch, "_SECONDS_BETWEEN_SAVES", (0, 0))
-    monkeypatch.setattr("jaxabc._driver.workers._PATIENCE", 0.02)
+    monkeypatch.setattr(driver, "_SECONDS_BETWEEN_SAVES", (0, 0))
+    monkeypatch.setattr("jaxabc._simulating.host.workers._PATIENCE", 0.02)
     path, left, calls, saved = tmp_path / "run", tmp_path / "left", [], []
 
     def simulate(rng, theta):

@@ -3,15 +3,15 @@
 import jax
 import numpy as np
 import pytest
+from jaxabc._neural.tiles import cross_likelihoods, own_likelihoods
 
-from jaxabc._inference.checks import _POWERS, _widened, coverage
-from jaxabc._inference.guide import Guide
-from jaxabc._inference.reach import Reach
-from jaxabc._inference.tiles import cross_likelihoods, own_likelihoods
-from jaxabc._learning import network
-from jaxabc._learning.likelihood import Likelihood
-from jaxabc._learning.region import Region
-from jaxabc._learning.regression import Candidate
+from jaxabc._densities import network
+from jaxabc._densities.likelihood import Likelihood
+from jaxabc._densities.region import Region
+from jaxabc._neural.checks import _POWERS, _widened, coverage
+from jaxabc._neural.learning import Guide
+from jaxabc._neural.outliers import Reach
+from jaxabc._summaries.regression import Candidate
 from tests.models import KEY
 
 

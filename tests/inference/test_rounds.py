@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxabc._summaries.opinions import Opinions
 from scipy import stats
 
-from jaxabc._inference.guide import Guide
-from jaxabc._inference.modes import Normals
-from jaxabc._inference.reach import Reach, TooFewSimulations
-from jaxabc._inference.strays import strays
-from jaxabc._learning.opinions import Opinions
-from jaxabc._learning.region import Region
-from jaxabc._learning.regression import Candidate
+from jaxabc._densities.region import Region
+from jaxabc._neural.learning import Guide
+from jaxabc._neural.lost_modes import strays
+from jaxabc._neural.modes import Normals
+from jaxabc._neural.outliers import Reach, TooFewSimulations
+from jaxabc._summaries.regression import Candidate
 
 
 def normals(weights, means):

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxabc._summaries.candidates import candidates
 
-from jaxabc._learning.candidates import candidates
-from jaxabc._learning.drift import drifts
-from jaxabc._learning.pooling import Pooling, _running_means
-from jaxabc._learning.regression import Rows, pooled
-from jaxabc._learning.ridge import Ridge
+from jaxabc._summaries.drift import drifts
+from jaxabc._summaries.pooling import Pooling, _running_means
+from jaxabc._summaries.regression import Rows, pooled
+from jaxabc._summaries.ridge import Ridge
 
 
 @given(seed=st.integers(0, 2**31), columns=st.integers(1, 12))

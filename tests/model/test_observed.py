@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 
 import jaxabc
-from jaxabc._distances import given_scale
-from jaxabc._driver.observing import observe
-from jaxabc._driver.simulating import simulate
-from jaxabc._driver.watch import Watch
+from jaxabc._abc.distance import given_scale
+from jaxabc._driver.driver import Watch
 from jaxabc._model.arrays import lost_digits
 from jaxabc._model.traced import TracedModel
+from jaxabc._simulating.backend import simulate
+from jaxabc._simulating.observing import observe
 from tests.models import HYBRID, KEY, UNSCALED, Y, assert_moments, linear, normal_prior
 
 

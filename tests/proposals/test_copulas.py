@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import samplers
-from jaxabc._proposals.copula import copula_proposal
-from jaxabc._proposals.marginals import FAMILIES, student_t
+from jaxabc._densities.copula import copula_proposal
+from jaxabc._densities.marginals import FAMILIES, student_t
 from tests.models import FIXED, KEY, OBSERVED, linear, linear_truth
 from tests.samplers import plain
 from tests.samplers.test_samplers import draw_and_evaluate, population

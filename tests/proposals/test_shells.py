@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxabc
-from jaxabc._proposals.mixture import Mixture
+from jaxabc._densities.mixture import Mixture
 from tests.models import KEY, UNSCALED, assert_moments
 
 D = 12

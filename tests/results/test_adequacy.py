@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxabc
+from jaxabc._abc import adequacy
 from jaxabc._numerics.scales import Simulations, median_deviation
-from jaxabc._results import adequacy
 from tests.models import FIXED, KEY, Y, linear, linear_truth, normal_prior
 
 pytestmark = pytest.mark.filterwarnings("error::jaxabc.ABCWarning")

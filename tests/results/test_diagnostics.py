@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxabc._results.diagnostics import diagnose, pareto_k
+from jaxabc._abc.diagnostics import diagnose, pareto_k
 
 
 @pytest.mark.parametrize("k", [0.2, 0.9])

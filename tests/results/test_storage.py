@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxabc
-from jaxabc._results import storage
+from jaxabc._files import storage
 from tests.models import FILES
 
 

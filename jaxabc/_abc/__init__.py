@@ -1,0 +1,1 @@
+"""Sequential ABC: `sample`, `sequential`, `rejection` and `refine`."""

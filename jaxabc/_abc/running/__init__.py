@@ -1,0 +1,1 @@
+"""Running the engine from the host, a piece at a time."""

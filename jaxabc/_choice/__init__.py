@@ -1,0 +1,1 @@
+"""`choose`: the probabilities of models."""

@@ -1,0 +1,1 @@
+"""Densities: proposals, and likelihoods that are fitted to simulations."""

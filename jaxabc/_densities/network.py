@@ -1,0 +1,109 @@
+"""A mixture density network: the density of y given x, and the chance that there is a y at all.
+
+Arrays have their examples along the last axis, which a CPU vectorises best.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxabc._numerics import random
+from jaxabc._numerics.training import Recipe, train
+
+_MOST_SHEARED = 12  # With more outputs, a component's correlations do not depend on x.
+_SHEAR_RATE = 0.05  # They are many, and overfit unless they learn slowly.
+_DECAY = 1300
+_WIDTH, _DEPTH = 64, 3
+
+Layers = list[tuple[Array, Array]]
+
+
+class Examples(NamedTuple):
+    x: Array  # (inputs, n)
+    y: Array  # (outputs, n)
+    exists: Array  # (n,)
+
+
+class Network(NamedTuple):
+    layers: Layers
+    in_use: Array  # (outputs,): the first few count. So one compilation serves any number.
+
+
+def _num_components(size: int) -> int:
+    return 8 if size <= 4 else 4 if size <= _MOST_SHEARED else 2
+
+
+def _outputs(size: int) -> list[slice]:
+    """The last layer's odds, and the components' logits, means, scales, shears and tails."""
+    k = _num_components(size)
+    ends = np.cumsum([0, 1, k, k * size, k * size, k * size * size, k]).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+
+def _initial(key: Array, x: Array, size: int) -> Layers:
+    """Layers that give almost a standard normal everywhere."""
+    *_, shears, tails = _outputs(size)
+    shapes = list(itertools.pairwise([len(x), *[_WIDTH] * _DEPTH, tails.stop]))
+    ends = np.cumsum([n * (m + 1) for m, n in shapes])
+    draws = jnp.split(random.normal(key, (ends[-1],)), ends[:-1])
+    # Inputs that are zero add nothing to a sum.
+    terms: list[Any] = [jnp.maximum(jnp.count_nonzero(x[:, 0]), 1), *[_WIDTH] * _DEPTH]
+    gains = [0.7, *[1.0] * (_DEPTH - 1), 0.003]
+    *hidden, (weights, biases) = [
+        (gain / count**0.5 * noise[n:].reshape(n, m), gain / 3 * noise[:n, None])
+        for gain, count, noise, (m, n) in zip(gains, terms, draws, shapes, strict=True)
+    ]
+    return [*hidden, (weights[: shears.stop if size <= _MOST_SHEARED else shears.start], biases)]
+
+
+def log_density(network: Network, examples: Examples) -> Array:
+    """Of a mixture of t distributions, up to a constant."""
+    hidden, (size, n) = examples.x, examples.y.shape
+    for weights, biases in network.layers[:-1]:
+        hidden = jax.nn.silu(weights @ hidden + biases)
+    (weights, biases), k = network.layers[-1], _num_components(size)
+    *varying, shears, tails = _outputs(size)
+    odds, logits, means, log_scales = (weights[rows] @ hidden + biases[rows] for rows in varying)
+    log_scales = jnp.clip(log_scales.reshape(k, size, n), -8, 8)
+    residuals = examples.y - means.reshape(k, size, n)
+
+    # Each coordinate is regressed on those before it, which gives a full covariance.
+    earlier = np.tri(size, k=-1, dtype=np.float32)
+    sheared = residuals + (biases[shears].reshape(k, size, size) * earlier) @ residuals
+    if size <= _MOST_SHEARED:
+        changes = (_SHEAR_RATE * weights[shears] @ hidden).reshape(k, size, size, n)
+        sheared += jnp.sum(changes * earlier[:, :, None] * residuals[:, None], axis=2)
+    in_use, d = network.in_use[:, None], network.in_use.sum()
+    squared_radii = jnp.sum((sheared * jnp.exp(-log_scales)) ** 2 * in_use, axis=1)
+
+    df = 2 + 30 * jnp.exp(jnp.clip(3 * biases[tails], -4, 3))
+    log_peaks = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * jnp.log(df / 2)
+    log_peaks += jax.nn.log_softmax(logits, axis=0) - jnp.sum(log_scales * in_use, axis=1)
+    log_terms = log_peaks - (df + d) / 2 * jnp.log1p(squared_radii / df)
+    log_odds = odds[0] + 5
+    log_existing = jax.nn.log_sigmoid(log_odds) + jax.nn.logsumexp(log_terms, axis=0)
+    return jnp.where(examples.exists, log_existing, jax.nn.log_sigmoid(-log_odds))
+
+
+def fit(
+    key: Array, x: Array, y: Array, exists: Array, in_use: Array, count: Array, steps: Any
+) -> tuple[Network, Array]:
+    """To the first `count` rows. With it come its log densities of those that were held out."""
+
+    def losses(layers: Layers, rows: Examples) -> Array:
+        return -log_density(Network(layers, in_use), jax.tree.map(jnp.transpose, rows))
+
+    start, batches = random.split(key)
+    layers, recipe = _initial(start, x.T, y.shape[1]), Recipe(256, 0.012, min(len(x) // 10, 2048))
+    # The decay stands for a prior on the weights, which more examples outweigh.
+    decay = [(_DECAY / jnp.maximum(count, 500), 0.0)] * len(layers)
+    # The barrier keeps an example's numbers side by side, where a batch gathers them quickly.
+    rows = jax.lax.optimization_barrier(Examples(x, y, exists))
+    layers, held_out = train(batches, losses, layers, rows, count, steps, recipe, decay)
+    was_scored = exists[: len(held_out)] & (jnp.arange(len(held_out)) < jnp.maximum(count // 10, 1))
+    return Network(layers, in_use), jnp.where(was_scored, -held_out, jnp.nan)

@@ -1,0 +1,1 @@
+"""The container of every file, and how the shared parts are stored in it."""

@@ -1,0 +1,69 @@
+"""Densities and summaries as a file holds them: each a mapping with names of its own."""
+
+from typing import Any
+
+import jax
+
+from jaxabc._compiling import portable
+from jaxabc._compiling.program import Program
+from jaxabc._densities.elliptical import Gaussian, StudentT
+from jaxabc._densities.likelihood import Likelihood, OneOf
+from jaxabc._densities.mixture import Mixture
+from jaxabc._densities.network import Network
+from jaxabc._densities.proposal import Blend, Rescaled
+from jaxabc._densities.region import Region
+from jaxabc._model.probe import Probe
+from jaxabc._summaries.embedding import Embedding, Encoder
+from jaxabc._summaries.entries import Entries
+from jaxabc._summaries.pooling import Pooling, Reference
+from jaxabc._summaries.residuals import Innovations, Residuals
+from jaxabc._summaries.scaling import Scaling
+from jaxabc._summaries.statistics import Predictions, Statistics
+
+# The names in a file, which never change. "stored=field" is for a field of another name.
+_FORMATS: dict[Any, str] = {
+    Region: "centre unit whitener squared_radius",
+    Likelihood: "region whitener intercept slopes network unusual power",
+    OneOf: "options choice unusual power",
+    Network: "layers in_use",
+    Scaling: "offset centre unit",
+    Entries: "scaling places",
+    Innovations: "weights lags",
+    Residuals: "mean drift innovations unit bends patterns channels quarters",
+    Reference: "rows centre unit knots innovations",
+    Pooling: "references lags tables size",
+    Statistics: "scaling components relevant is_relevant pooling residuals embedding",
+    Predictions: "statistics scaling intercept slopes",
+    Encoder: "program weights",
+    Embedding: "encoder centre unit slopes",
+    Rescaled: "base location scale",
+    Blend: "main other share",
+    Mixture: "log_weights means factors exponents",
+    StudentT: "shape df",
+    Gaussian: "mean factor",
+    Probe: "keys=key_data points log_prior summaries",
+}
+_WHOLE = {"lags", "tables", "size", "df"}  # Python integers, not arrays.
+_FIELDS = {
+    cls: {name.split("=")[0]: name.split("=")[-1] for name in names.split()}
+    for cls, names in _FORMATS.items()
+}
+_CLASSES = {frozenset(names): cls for cls, names in _FIELDS.items()}
+
+
+def encoded(node: Any) -> Any:
+    if isinstance(node, Program):
+        return {"stablehlo": portable.to_bytes(node)}
+    if type(node) in _FIELDS:
+        return {name: encoded(getattr(node, field)) for name, field in _FIELDS[type(node)].items()}
+    return type(node)(map(encoded, node)) if isinstance(node, list | tuple) else node
+
+
+def decoded(node: Any) -> Any:
+    if not isinstance(node, dict):
+        return type(node)(map(decoded, node)) if isinstance(node, list | tuple) else node
+    if "stablehlo" in node:
+        return portable.from_bytes(node["stablehlo"])
+    cls = _CLASSES[frozenset(node)]
+    values = {field: decoded(node[name]) for name, field in _FIELDS[cls].items()}
+    return cls(**{k: jax.tree.map(int, x) if k in _WHOLE else x for k, x in values.items()})

@@ -1,1 +1,0 @@
-"""The steps of `infer` between its simulations: learning, proposing and checking."""

@@ -1,1 +1,0 @@
-"""Learning summaries and likelihoods from simulations. It knows arrays, and no engine."""

@@ -1,0 +1,1 @@
+"""`infer`: rounds that learn summaries and their likelihood."""

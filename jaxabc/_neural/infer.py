@@ -1,0 +1,92 @@
+"""`infer`: the posterior from raw data, in one call."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxabc._driver.arguments import devices_of, whole_number
+from jaxabc._driver.checkpoints import Resume, open_checkpoint, own_run
+from jaxabc._driver.driver import Driver, Progress
+from jaxabc._findings import warn
+from jaxabc._model.model import Model, check_model
+from jaxabc._model.traced import TracedModel
+from jaxabc._neural.record import Checkpoint
+from jaxabc._neural.run import InferRun
+from jaxabc._numerics import random
+from jaxabc._numerics.settings import usual_settings
+from jaxabc._results.posterior import Posterior
+from jaxabc._results.simulations import Simulations
+from jaxabc._simulating.backend import Backend
+from jaxabc._simulating.observing import observe
+from jaxabc._simulating.stored import read_table
+from jaxabc._summaries.embedding import Encoder
+
+_LEAST_BUDGET = 200
+
+
+@usual_settings()
+def infer(
+    key: Array,
+    model: Model,
+    observed: Any,
+    *,
+    max_simulations: int = 100_000,
+    simulations: Simulations | None = None,
+    embedding: Callable[[Any], Any] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: Progress = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: Resume = None,
+) -> Posterior:
+    """Learns summaries and their likelihood in rounds, each guided by the observed data.
+
+    Args:
+        key: a JAX random key. The simulator gets keys of the same kind.
+        model: the prior and the simulator. If it has a summary, that stands for the data.
+        observed: the data, with the structure and shapes that the simulator returns.
+        max_simulations: a budget of simulator calls, which is never exceeded.
+        simulations: a table to start from, which costs none of the budget. It is used alone if
+            the model's simulator is None, or the budget is 0.
+        embedding: a JAX function from one data set to a vector, which joins the built-in
+            statistics. If it is a pytree, such as an Equinox module, its floats are trained.
+        mesh: a `jax.sharding.Mesh` over which to spread the simulations.
+        progress: whether to show a progress bar. By default, in terminals and notebooks. Or a
+            function, which is called after each round with `num_simulations` and `num_failed`.
+        max_seconds: a limit on the time of this call, compilation apart.
+        checkpoint: a file to which the simulations are written as they come, and then the result.
+        resume: a posterior or a file to go on from, or True for the checkpoint if it exists.
+
+    Returns:
+        The posterior; after Ctrl-C or `max_seconds`, that of the last complete round.
+
+    Raises:
+        RunError: if no round was completed, or the simulator raised an exception.
+    """
+    check_model(model)
+    key, has_table = random.as_key(key), simulations is not None
+    is_alone = has_table and (model.simulator is None or max_simulations == 0)
+    budget = 0 if is_alone else whole_number("max_simulations", max_simulations)
+    if not is_alone and budget < _LEAST_BUDGET:
+        raise ValueError(f"max_simulations is {budget}. Give at least {_LEAST_BUDGET}.")
+    traced = TracedModel(model, random.key_kind(key), True, needs_simulator=not has_table)
+    devices = devices_of(mesh, traced.simulator is None)
+    path, found = open_checkpoint(checkpoint, resume)
+    earlier = own_run(found, "infer", Checkpoint.read, Checkpoint)
+    with Driver(max_seconds, progress, path, devices, key) as driver:
+        if has_table and (is_alone or earlier is None):
+            traced, data, earlier = read_table(
+                key, traced, observed, simulations, driver, budget > 0
+            )
+        else:
+            traced, data = observe(key, traced, observed, driver)
+            data.check()
+        encoder = None if embedding is None else Encoder.of(embedding, data.layout)
+        run = InferRun(key, Backend.of(traced, data, driver), budget, earlier, encoder)
+        posterior = driver.drive(run)
+        driver.save(posterior)
+    warn(posterior.diagnostics)
+    return posterior

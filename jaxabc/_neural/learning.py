@@ -1,0 +1,83 @@
+"""What one round learns: a summary of the data, and the likelihood of that summary."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._compiling.cache import compiled
+from jaxabc._densities.likelihood import Likelihood, OneOf, fit_likelihood, one_of, standardised
+from jaxabc._densities.region import Region
+from jaxabc._model.observed import Observed
+from jaxabc._neural import checks
+from jaxabc._neural.selecting import Selection, Sizes
+from jaxabc._numerics import linalg, random
+from jaxabc._summaries.embedding import Encoder
+from jaxabc._summaries.entries import EntryLearner
+from jaxabc._summaries.pooling import Pooling
+from jaxabc._summaries.protocol import Fitted, Learner
+from jaxabc._summaries.regression import RegressionLearner
+
+_STEPS_TO_GUIDE, _STEPS_AT_LAST = (500, 800), (1500, 10_000)  # The fewest and the most.
+_STEPS_TO_CHOOSE = 2000
+_MOST_ENTRIES = 24  # That a likelihood is learned for directly.
+
+
+class Lesson(NamedTuple):
+    fitted: Fitted  # The best summary.
+    own: Likelihood  # Its likelihood,
+    likelihood: Likelihood | OneOf  # and the same, in a shape that does not show which was best.
+    summaries: Array  # The examples', as the likelihood takes them.
+
+
+def learners_for(
+    observed: Observed, d: int, sizes: Sizes, encoder: Encoder | None
+) -> tuple[Learner, ...]:
+    """The summaries worth trying for `d` parameters: entries of the data, and predictions."""
+    size = observed.layout.size
+    if size == 1 or (size <= d + 4 and not encoder):
+        return (EntryLearner(size, d),)
+    width = min(2 * d + 2, d + 4, max(12, d + 2))
+    pooling = Pooling.around(np.asarray(observed.summaries), observed.layout.shapes)
+    regression = RegressionLearner.of(pooling, encoder, width, d, sizes.near + sizes.outside)
+    if size > _MOST_ENTRIES < width:
+        return (regression,)
+    return EntryLearner(size if size <= _MOST_ENTRIES else width, d), regression
+
+
+def learn(
+    key: Array, learners: tuple[Learner, ...], selection: Selection, region: Region, is_last: bool
+) -> tuple[tuple[Learner, ...], Lesson]:
+    """Each learner's summary gets a likelihood. The one that tells most of the parameters wins."""
+    learners, found = zip(*(x.fit(key, selection.examples) for x in learners), strict=True)
+    count, used = jax.device_get((selection.size, [fitted.used for fitted in found]))
+    found = tuple(fitted for fitted, width in zip(found, used, strict=True) if width)
+    steps = int(np.clip(count // 5, *(_STEPS_AT_LAST if is_last else _STEPS_TO_GUIDE)))
+
+    def fit(fitted: Fitted, steps: int) -> tuple[Likelihood, Array]:
+        return _fit(key, region, selection, fitted.values, fitted.used, np.int32(steps))
+
+    trial_steps, best = steps if len(found) == 1 else min(steps, _STEPS_TO_CHOOSE), 0
+    trials = [fit(fitted, trial_steps) for fitted in found]
+    if len(found) > 1:
+        pairs = zip(trials, found, strict=True)
+        scores = [checks.information(*trial, selection, x.drops_entries) for trial, x in pairs]
+        best = int(np.argmax(np.nan_to_num(jax.device_get(scores), nan=-np.inf)))
+    if steps > trial_steps:
+        trials[best] = fit(found[best], steps)
+    likelihood = one_of([trial[0] for trial in trials], best)
+    return learners, Lesson(found[best], trials[best][0], likelihood, trials[best][1])
+
+
+@compiled(quickly=True)
+def _fit(
+    key: Array, region: Region, selection: Selection, values: Array, used: Array, steps: Any
+) -> tuple[Likelihood, Array]:
+    (spreading, training), is_training = random.split(key), selection.examples.is_training
+    y = standardised(spreading, values, values[-1], is_training)
+    y, near = jnp.where(selection.examples.is_wanted[:, None], y, 0), len(selection.whitened)
+    rows = selection.whitened, y[:near], is_training[:near], selection.size
+    with linalg.exact_matmul():
+        return fit_likelihood(training, region, *rows, used, steps), y

@@ -1,0 +1,144 @@
+"""What `infer` keeps of a run, and how a file holds it."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from jaxabc._densities.region import Region
+from jaxabc._files import storage
+from jaxabc._files.parts import decoded, encoded
+from jaxabc._findings import Finding
+from jaxabc._model.model import Model
+from jaxabc._model.observed import Observed
+from jaxabc._model.probe import Probe
+from jaxabc._neural.learned_summary import LearnedSummary, Like
+from jaxabc._neural.proposing import CLOUD
+from jaxabc._neural.schedule import Round
+from jaxabc._results import posterior_files
+from jaxabc._results.records import Record
+from jaxabc._simulating.table import Table, count_failed
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Checkpoint:
+    """The simulations so far, with what is needed to go on from them. It is on the host."""
+
+    table: Table  # Up to the last row that is planned.
+    observed: np.ndarray
+    probe: Probe
+    key_kind: str
+    round: Round
+    cloud: np.ndarray
+    region: Region
+    num_given: int  # The first rows, which are from the user's `Simulations`.
+    num_failed_trials: int
+    first_failure: str | None
+
+    def __repr__(self) -> str:
+        return f"<{self.table.count:,} simulations of infer, for resume=>"
+
+    @property
+    def num_failed(self) -> int:
+        return count_failed(self.table.data[: self.table.count]) + self.num_failed_trials
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        due, _, length = self.round
+        group = self.table.stored() | {
+            "observed": self.observed,
+            "probe": encoded(self.probe),
+            "round": {"due": np.int64(due), "length": np.int64(length), "cloud": self.cloud},
+            "region": encoded(self.region),
+            "num_stored": np.int64(self.num_given),
+            "num_failed_trials": np.int64(self.num_failed_trials),
+        }
+        facts = {
+            "kind": "posterior",
+            "key_kind": self.key_kind,
+            "first_failure": self.first_failure,
+        }
+        return {"simulations": group}, facts
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        storage.write(path, *self.stored())
+
+    @classmethod
+    def read(cls, contents: storage.Contents) -> "Checkpoint | None":
+        """None for a file of another method."""
+        groups, facts, version = contents
+        if facts.get("kind") != "posterior" or "simulations" not in groups:
+            return None
+        group = groups["simulations"] if version > 2 else _from_version_2(groups["simulations"])
+        table, latest = Table.read(group), group["round"]
+        return cls(
+            table=table,
+            observed=group["observed"],
+            probe=decoded(group["probe"]),
+            key_kind=facts["key_kind"],
+            round=Round(int(latest["due"]), len(table.points), int(latest["length"])),
+            cloud=latest["cloud"],
+            region=decoded(group["region"]),
+            num_given=int(group.get("num_stored", 0)),
+            num_failed_trials=int(group.get("num_failed_trials", 0)),
+            first_failure=facts.get("first_failure"),
+        )
+
+
+def _from_version_2(group: dict[str, Any]) -> dict[str, Any]:
+    """It has the finished rows, those that finished out of turn, and its round's proposals."""
+    plan, count = group["plan"], len(group["points"])
+    later = group.get("later") or {"rows": np.zeros(0, int)}
+    rows = np.arange(count, np.max(later["rows"] + 1, initial=count))
+    waiting = plan["proposals"].take(rows - plan["start"], axis=0, mode="clip")
+    table = Table.of(group["points"], group["data"]).padded(count + len(rows))
+    table.points[count:] = waiting
+    if len(at := later["rows"]):
+        table.points[at], table.data[at], table.is_done[at] = later["points"], later["data"], True
+    cloud = np.resize(plan["proposals"], (CLOUD, waiting.shape[1]))
+    latest = {"due": len(table.points), "length": 0, "cloud": cloud}
+    return group | table.stored() | {"round": latest, "region": plan["region"]}
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class InferRecord(Record):
+    checkpoint: Checkpoint
+    findings: list[Finding]
+    summary: Any
+    first: Any  # The model's own summary; True if it has one that is not at hand.
+    observed: Observed | None = None  # A file does not have their structure.
+
+    def learned_summary(self, observed: Any) -> LearnedSummary:
+        """`observed` has NaN in its gaps."""
+        if self.first is True:
+            raise ValueError(
+                "The learned summary starts with the model's own, which is not in the file. "
+                "Load it with jaxabc.load(path, model)."
+            )
+        embedding = getattr(getattr(self.summary, "statistics", None), "embedding", None)
+        if embedding and embedding.encoder.program is None:
+            raise ValueError(
+                "The file has no copy of the embedding that this JAX can run. Call infer with "
+                "the embedding and resume=path, which learns again from the same simulations."
+            )
+        fill = np.where(np.isnan(observed), self.checkpoint.observed, np.nan)
+        return LearnedSummary(self.first, self.summary, fill, self.observed and Like(self.observed))
+
+    def meet(self, model: Model) -> None:
+        self.first = model.summary
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        groups, facts = self.checkpoint.stored()
+        return groups | {"summary": encoded(self.summary)}, facts | {
+            "has_own_summary": self.first is not None
+        }
+
+    @classmethod
+    def read(cls, contents: storage.Contents) -> "InferRecord | None":
+        groups, facts, version = contents
+        if (checkpoint := Checkpoint.read(contents)) is None:
+            return None
+        findings = posterior_files.findings(facts["findings" if version > 2 else "warning"])
+        return cls(
+            checkpoint, findings, decoded(groups["summary"]), facts["has_own_summary"] or None
+        )

@@ -1,0 +1,200 @@
+"""One run of `infer`: rounds of simulating, learning and proposing."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxabc._compiling import memory
+from jaxabc._driver.checkpoints import require
+from jaxabc._driver.driver import Counts, uninterrupted
+from jaxabc._driver.errors import RunError, with_cause
+from jaxabc._driver.reasons import StopReason
+from jaxabc._findings import finding
+from jaxabc._model.probe import PROBE_SIZE, Probe
+from jaxabc._neural import diagnosing, learning, proposing, steps
+from jaxabc._neural.record import Checkpoint, InferRecord
+from jaxabc._neural.schedule import Round, Schedule
+from jaxabc._neural.selecting import Selection, Sizes
+from jaxabc._results.posterior import Posterior
+from jaxabc._results.records import Origin, Outcome
+from jaxabc._simulating.backend import Backend
+from jaxabc._simulating.resuming import check_same_model
+from jaxabc._simulating.stored import UsersTable
+from jaxabc._simulating.table import Filler, Table
+from jaxabc._summaries.embedding import Encoder
+
+_NARROWING = 8  # A region of a table keeps at least one in so many of the last one's rows.
+
+
+class InferRun:
+    def __init__(
+        self,
+        key: Array,
+        backend: Backend,
+        budget: int,
+        earlier: UsersTable | Checkpoint | None = None,
+        encoder: Encoder | None = None,
+    ):
+        model, observed = backend.model, backend.observed
+        assert observed is not None
+        self._model, self._observed, self._driver = model, observed, backend.driver
+        self._has_budget, self._probe = budget > 0, None
+        self._findings = model.findings + (
+            earlier.findings if isinstance(earlier, UsersTable) else []
+        )
+        space, real, entries = model.prior.space, observed.summaries.dtype, observed.layout.size
+        table = (
+            earlier.table
+            if earlier
+            else Table.of(np.zeros((0, space.size), real), np.zeros((0, entries), real))
+        )
+        self._given = earlier.num_given if isinstance(earlier, Checkpoint) else table.count
+        if isinstance(earlier, Checkpoint):
+            self._probe = _recognise(earlier, backend, budget)
+
+        schedule = Schedule.of(backend, budget, self._given, table.count)
+        sizes = Sizes.of(self._given + budget, space.size, entries)
+        memory.require(
+            sizes.table * entries * real.itemsize,
+            f"Keeping {self._given + budget:,} simulations of {entries:,} numbers",
+            "Lower max_simulations, or give the model a summary.",
+            on_host=model.simulator is None,
+        )
+        self._problem = problem = steps.Problem(key, space, observed.summaries, sizes, schedule)
+        learners = learning.learners_for(observed, space.size, sizes, encoder)
+        self._state, points = steps.start(problem, learners, self._given)
+        if isinstance(earlier, Checkpoint):
+            next_round = schedule.resumed(earlier.round, table.count)
+            self._state = steps.State(next_round, earlier.cloud, earlier.region, learners)
+        simulating = problem.stream(steps.SIMULATING)
+        self._filler = Filler(backend, simulating, table, points, schedule.batch, self._given)
+        self._estimate: steps.Estimate | None = None
+        self._stopped: StopReason | None = None
+
+    def advance(self) -> None:
+        filler, total = self._filler, self._problem.schedule.total
+        if filler.count == self._given > 0:
+            self._from_table()
+        while self._has_budget:
+            due, planned, _ = self._state.round
+            filler.ask(due)
+            filler.ask(planned)
+            filler.wait(due, total)
+            self._driver.save()
+            if due == total:
+                break
+            self._next_round()
+        if self._learn(total, is_last=True) is None:
+            message = (
+                f"Almost all of {total:,} simulations failed, or they are too few. Call the "
+                "simulator on a draw from the prior to see why."
+            )
+            self._estimate = None
+            raise RunError(with_cause(message, self._model.first_failure))
+        self._report()
+
+    def _next_round(self) -> None:
+        problem, points, last = self._problem, self._filler.table.points, self._state.round
+        if (learned := self._learn(last.due)) is None:
+            self._from_prior(problem.schedule.after(last, None))
+        else:
+            self._take(*steps.propose(problem, self._state, *learned, points))
+        self._report()
+
+    def _learn(self, count: int, is_last: bool = False) -> tuple[steps.Estimate, Selection] | None:
+        found = steps.learn(self._problem, self._state, self._filler.table, count, is_last)
+        if found is None:
+            return None
+        jax.block_until_ready(found)  # An estimate counts only once it is whole.
+        self._state, self._estimate, selection = found
+        return found[1], selection
+
+    def _from_prior(self, following: Round) -> None:
+        """The rows to come are from the prior, unless a round has written over them."""
+        state = steps.start(self._problem, self._state.learners, self._given)[0]
+        self._state = state._replace(round=following)
+
+    def _take(self, state: steps.State, points: Array) -> None:
+        with uninterrupted():
+            self._state = state
+            self._filler.replan(points)
+
+    def _from_table(self) -> None:
+        """Rounds on ever fewer of the given rows. Then a round follows, if there is a budget."""
+        problem, points, count = self._problem, self._filler.table.points, self._given
+        least, inside = min(count, 1000 + 100 * problem.space.size), count
+        cloud, region = steps.around(np.asarray(points)[:count])
+        here = Round(count, count, problem.schedule.length)
+        self._state = self._state._replace(round=here, cloud=cloud, region=region)
+        while learned := self._learn(count):
+            after = steps.propose(problem, self._state, *learned, points)
+            self._report()
+            self._driver.check_time()
+            wanted = np.array([count, max(least, inside // _NARROWING)], np.int32)
+            region, cloud, found = proposing.rows_around(after[0].region, points, *wanted)
+            self._state = self._state._replace(cloud=cloud, region=region)
+            if not int(found) < 0.7 * inside:
+                return self._take(*after) if self._has_budget else None
+            inside = int(found)
+        return self._from_prior(problem.schedule.first(count)) if self._has_budget else None
+
+    def _report(self) -> None:
+        counts = Counts(self._filler.count, self._filler.num_failed)
+        self._driver.report(counts, lambda: f"learned from {counts.num_simulations:,} simulations")
+
+    def stop(self, reason: StopReason) -> None:
+        self._stopped = reason
+
+    def why_no_result(self) -> str | None:
+        if self._estimate is not None:
+            return None
+        count = self._filler.count
+        return f"The first round is incomplete after {count:,} simulations. Raise max_seconds."
+
+    def checkpoint(self) -> Checkpoint | None:
+        if not self._filler.count:
+            return None
+        state, model = self._state, self._model
+        table = self._filler.so_far(max(state.round.planned, self._filler.count))
+        return Checkpoint(
+            table=table,
+            observed=self._observed.summaries,
+            probe=self._probe or self._filler.probe(table),
+            key_kind=model.key_kind,
+            round=state.round,
+            cloud=np.asarray(state.cloud),
+            region=jax.device_get(state.region),
+            num_given=self._given,
+            num_failed_trials=model.num_failed_trials,
+            first_failure=model.first_failure,
+        )
+
+    def result(self) -> Posterior:
+        estimate, checkpoint, observed = self._estimate, self.checkpoint(), self._observed
+        assert estimate is not None and checkpoint is not None
+        found = self._findings + diagnosing.findings(
+            estimate, checkpoint, observed, self._has_budget
+        )
+        if self._stopped is not None:
+            rough = "The posterior is rough and unchecked."
+            found.insert(0, finding("stopped_early", rough, self._stopped.message))
+        summary, used = jax.device_get((estimate.fitted.summary, estimate.fitted.used))
+        record = InferRecord(
+            checkpoint, found, summary.first(used), self._model.source.summary, observed
+        )
+        pool, reason = estimate.posterior.pool, self._stopped or StopReason.MAX_SIMULATIONS
+        counts = self._filler.count + self._model.num_trials, checkpoint.num_failed
+        outcome = Outcome.of(counts, reason, found, record, pool.points)
+        rest = observed.shown(observed.summaries), outcome, Origin("infer", observed.names), record
+        return Posterior.of(self._model.prior, pool, estimate.likelihood, *rest)
+
+
+def _recognise(stored: Checkpoint, backend: Backend, budget: int) -> Probe | None:
+    """Refuses a run of another model. Returns its probe, if that is whole."""
+    model, count = backend.model, stored.table.count
+    own, typical = count - stored.num_given, stored.table.data[:count][-1000:]
+    require(stored.key_kind == model.key_kind, f"has keys of another kind ({stored.key_kind})")
+    require(own <= budget, f"has {own:,} simulations, more than max_simulations")
+    check_same_model(backend, stored.probe, stored.observed, typical, replays=own > 0)
+    model.remember(stored.first_failure)
+    return stored.probe if own >= PROBE_SIZE else None

@@ -1,0 +1,77 @@
+"""How `infer` spends its budget."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxabc._neural.proposing import Change
+from jaxabc._numerics.batching import divisor_near, padded_size
+from jaxabc._simulating.backend import Backend
+
+_MOST_CHECKED = 1000
+
+
+class Round(NamedTuple):
+    """Rows of the table."""
+
+    due: int  # The next lesson is from those before this.
+    planned: int  # These have their points. Workers simulate the rest during that lesson.
+    length: int  # That the last lesson added.
+
+
+class Schedule(NamedTuple):
+    batch: int
+    length: int  # Of a round, until the proposal has settled.
+    checked: int  # The last rows, which are held out.
+    total: int  # Rows, with any that were given.
+    looks_ahead: bool
+
+    @classmethod
+    def of(cls, backend: Backend, budget: int, given: int, done: int) -> "Schedule":
+        """For a table that starts with `given` rows, and has `done` by now."""
+        if not budget:
+            return cls(1, 2048, min(given // 10, 10 * _MOST_CHECKED), given, False)
+        rounds = divisor_near(budget, int(np.clip(round(3.5 * math.log10(budget) - 5), 4, 12)))
+        # Workers may be asked for half a round ahead.
+        length, parts = budget // rounds, 2 if backend.model.simulator is None else 1
+        batch, total = (
+            backend.batch_size(length // parts),
+            given + budget - backend.model.num_trials,
+        )
+        if parts == 1:  # A compiled simulator does whole batches only.
+            total -= (total - done) % batch
+        length = max(length // (parts * batch), 1) * parts * batch
+        return cls(batch, length, min(budget // 10, _MOST_CHECKED), max(total, done), parts > 1)
+
+    def first(self, start: int) -> Round:
+        due = self._end(start + self.length)
+        return self._round(due, self._end(due + self.looks_ahead * self.length // 2), self.length)
+
+    def after(self, last: Round, change: Change | None) -> Round:
+        """A settled proposal serves twice as long. Workers run ahead unless it changes fast.
+
+        Which rows a lesson sees thus depends on the simulations alone, and never on their timing.
+        """
+        length = 2 * last.length if change and change.has_settled else self.length
+        end = self._end(last.planned + length)
+        if not (self.looks_ahead and change and change.is_slow):
+            return self._round(end, end, length)
+        if last.due < last.planned:
+            return self._round(last.planned, end, length)
+        return self._round(end, self._end(end + length), length)
+
+    def resumed(self, stored: Round, done: int) -> Round:
+        """The same, if the budget is."""
+        unit = 1 if self.looks_ahead else self.batch
+        due, planned = (
+            min(done + padded_size(max(x - done, 0), unit), self.total) for x in stored[:2]
+        )
+        return self._round(due, planned, max(stored.length // self.length, 1) * self.length)
+
+    def _end(self, row: int) -> int:
+        """The last round is long enough to learn from, beside the rows that are held out."""
+        return self.total if self.total - row < self.checked + self.length // 2 else row
+
+    def _round(self, due: int, planned: int, length: int) -> Round:
+        return Round(planned if planned == self.total else due, planned, length)

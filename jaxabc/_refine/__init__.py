@@ -1,1 +1,0 @@
-"""Correcting a posterior for its threshold, from simulations already made."""

@@ -1,0 +1,60 @@
+"""A posterior as a table, for terminals and for notebooks."""
+
+import html
+import math
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxabc._numerics.layout import Layout, PyTree
+
+_LEVELS = (0.05, 0.5, 0.95)
+
+
+def columns(particles: PyTree) -> dict[str, np.ndarray]:
+    """A named column for each scalar parameter."""
+    particles = jax.tree.map(np.asarray, particles)
+    names = Layout.of(particles, leading=1).names("theta")
+    values = [column for x in jax.tree.leaves(particles) for column in x.reshape(len(x), -1).T]
+    return dict(zip(names, values, strict=True))
+
+
+def posterior_rows(particles: PyTree, weights: ArrayLike) -> list[list[str]]:
+    rows = [["", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS)]]
+    shares = np.asarray(weights, float)
+    if not np.isfinite(shares).all():
+        return rows
+    for name, column in columns(particles).items():
+        values = column.astype(float)
+        mean = np.average(values, weights=shares)
+        sd = math.sqrt(np.average((values - mean) ** 2, weights=shares))
+        quantiles = np.quantile(values, _LEVELS, weights=shares, method="inverted_cdf")
+        # Enough digits to show the spread, however far from zero it lies.
+        digits = 3 + int(math.log10(max(abs(mean) / sd, 1))) if sd > 1e-12 * abs(mean) else 6
+        rows.append(
+            [name, f"{mean:.{digits}g}", f"{sd:.3g}", *(f"{x:.{digits}g}" for x in quantiles)]
+        )
+    return rows
+
+
+def as_text(rows: list[list[str]], notes: list[str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+    return "\n".join([*lines, "", *notes])
+
+
+def as_html(rows: list[list[str]], notes: list[str]) -> str:
+    def line(row: list[str], tag: str) -> str:
+        cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row[1:])
+        return f"<tr><th>{html.escape(row[0])}</th>{cells}</tr>"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    text = "<br>".join(map(html.escape, notes))
+    return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table><p>{text}</p>"
+
+
+def cause_of_failure(first: str | None) -> str:
+    return f"The first cause: {first}" if first else "They gave NaN or infinity"

@@ -1,0 +1,96 @@
+"""What a posterior knows of its run: a few numbers inside its pytree, and a record outside.
+
+The record has the simulations and the text, which compiled code must not depend on. A copy that a
+JAX transformation makes finds its record again by a tag, for as long as the record lives.
+"""
+
+import abc
+import hashlib
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc._driver.reasons import StopReason
+from jaxabc._findings import OF_POSTERIORS, Finding
+from jaxabc._model.model import Model
+from jaxabc._numerics import counter
+
+
+class Origin(NamedTuple):
+    """The static part of a posterior, which all that are made in the same way share."""
+
+    method: str  # "infer", "refine" or "synthetic_likelihood"
+    names: tuple[str, ...]  # Of the observed summaries.
+    unconstrained: bool = True
+    num_chains: int = 0
+
+
+class Record(abc.ABC):
+    checkpoint: Any  # What `resume=` goes on from.
+    findings: list[Finding]
+    tag = bytes(8)
+
+    @property
+    def first_failure(self) -> str | None:
+        return self.checkpoint.first_failure
+
+    @abc.abstractmethod
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Its groups in a file, and its facts."""
+
+    def notes(self) -> list[str]:
+        """Lines under the printed table, in place of the usual."""
+        return []
+
+    def meet(self, model: Model) -> None:  # noqa: B027
+        """Takes from the model what a file cannot hold."""
+
+
+class Outcome(NamedTuple):
+    simulations: Any  # A counter.
+    failures: Any  # A counter.
+    stop_reason: Any
+    findings: Any  # Whether it has each of `OF_POSTERIORS`.
+    tag: Any
+
+    @classmethod
+    def of(
+        cls,
+        counts: tuple[int, int],
+        reason: StopReason,
+        findings: Iterable[Finding],
+        record: Record | None = None,
+        points: Any = None,
+    ) -> "Outcome":
+        """It tags the record, by the posterior's `points` and all else that is here."""
+        codes = {each.code for each in findings}
+        flags = np.array([code in codes for code in OF_POSTERIORS])
+        parts = *counter.of(counts), np.int32(reason), flags
+        if record is not None:
+            content = b"".join(np.asarray(x).tobytes() for x in (*parts, points))
+            record.tag = hashlib.blake2b(content, digest_size=8).digest()
+        return cls._make([*parts, np.frombuffer((record or Record).tag, np.uint32)])
+
+    @classmethod
+    def traced(cls, findings: Mapping[str, Any]) -> "Outcome":
+        """In compiled code, with no record."""
+        flags = jnp.array([findings.get(code, False) for code in OF_POSTERIORS])
+        return cls.of((0, 0), StopReason.RUNNING, [])._replace(findings=flags)
+
+
+_living: weakref.WeakValueDictionary[bytes, Record] = weakref.WeakValueDictionary()
+
+
+def remember(record: Record | None) -> None:
+    if record is not None:
+        _living[record.tag] = record
+
+
+def recall(outcome: Any) -> Record | None:
+    tag = getattr(outcome, "tag", None)
+    is_array = isinstance(tag, np.ndarray | jax.Array) and not isinstance(tag, jax.core.Tracer)
+    return _living.get(np.asarray(tag).tobytes()) if is_array else None

@@ -1,0 +1,1 @@
+"""The back end that runs every simulator, and the table that it fills."""

@@ -1,0 +1,1 @@
+"""Calling a `HostSimulator`, on its executor or on this thread."""

@@ -1,0 +1,85 @@
+"""A process pool that outlives its workers.
+
+One death breaks a `ProcessPoolExecutor` for good, and fails every call in it. So each process here
+is a pool of its own, which is replaced alone.
+"""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+from jaxabc._model.host import HostSimulator
+from jaxabc._simulating.host import worker
+
+_GRACE = 1  # Seconds for a call to notice its timeout, before its process is killed.
+_environment = threading.RLock()
+
+
+@contextlib.contextmanager
+def off_the_accelerator() -> Iterator[None]:
+    """A process that starts now keeps its JAX on the CPU. Else each would claim most of a GPU."""
+    with _environment:
+        before, os.environ["JAX_PLATFORMS"] = os.environ.get("JAX_PLATFORMS"), "cpu"
+        try:
+            yield
+        finally:
+            del os.environ["JAX_PLATFORMS"]
+            os.environ.update({} if before is None else {"JAX_PLATFORMS": before})
+
+
+class SeparateProcesses:
+    """As many as the simulator's own pool has, and started in the same way."""
+
+    def __init__(self, simulator: HostSimulator):
+        like: Any = simulator.executor
+        self._new = partial(
+            ProcessPoolExecutor, 1, like._mp_context, like._initializer, like._initargs
+        )
+        self._simulator, self._threads = simulator, ThreadPoolExecutor(like._max_workers)
+        self._pools: dict[int, Any] = {}  # By the thread that waits for each.
+        self._lock, self._is_closed = threading.Lock(), False
+
+    def submit(self, *task: Any) -> Future[Any]:
+        """`worker.serve`, and its arguments."""
+        return self._threads.submit(self._run, *task)
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        with self._lock:
+            self._is_closed = True
+        for thread in list(self._pools):
+            self._kill(thread)
+
+    def _run(self, serve: Callable[..., Any], job: Any, summary: Any, *rest: Any) -> Any:
+        (*call, how), thread, timeout = rest, threading.get_ident(), self._simulator.timeout
+        with self._lock:
+            if self._is_closed:
+                raise BrokenExecutor
+            if thread not in self._pools:
+                self._pools[thread] = self._new()
+            submit = partial(self._pools[thread].submit, serve, job, summary, *call)
+        with off_the_accelerator():
+            started = submit({"repeats": 0})
+        started.result()  # Starting and importing are no part of a call's time.
+        future = submit(how)
+        limit = timeout and timeout * how.get("repeats", 1) + how.get("pause", 0) + _GRACE
+        try:
+            error = future.exception(limit)
+        except TimeoutError:
+            self._kill(thread)
+            return [worker.timed_out(timeout)]
+        if isinstance(error, BrokenExecutor):
+            self._kill(thread)
+            if self._simulator.on_error == "reject":
+                return [worker.DIED]
+        return future.result()
+
+    def _kill(self, thread: int) -> None:
+        if (pool := self._pools.pop(thread, None)) is not None:
+            for process in list(pool._processes.values()):
+                process.kill()
+            pool.shutdown()

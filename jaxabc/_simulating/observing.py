@@ -1,0 +1,106 @@
+"""Reading the observed data, and summarising them as simulated data will be."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxabc._driver.driver import Driver
+from jaxabc._model import gaps
+from jaxabc._model.arrays import as_array, is_numeric_list, with_containers
+from jaxabc._model.forms import in_form_of
+from jaxabc._model.labels import axes_of, has_names
+from jaxabc._model.model import Model, summarise
+from jaxabc._model.observed import Observed, flat, labels, summary_layout
+from jaxabc._model.observing import observe_compiled
+from jaxabc._model.traced import TracedModel
+from jaxabc._simulating.host.trials import MOST_TRIES, Trials
+from jaxabc._simulating.host.workers import Workers
+
+
+def observe(
+    key: Array, model: TracedModel, observed: Any, driver: Driver
+) -> tuple[TracedModel, Observed]:
+    """The observed summaries, and a model that is ready to simulate with the same gaps."""
+    if model.simulator is not None:
+        return observe_compiled(model, observed)
+    model = with_workers(model, driver)
+    model.form, source = model.form._replace(keeps_labels=has_names(observed)), model.source
+    trials = Trials(key, model)
+    if source.summary is None:
+        found = unsummarised(source, observed)
+        trials.first()
+    else:
+        examples = chain([trials.first()], (trials.another() for _ in range(MOST_TRIES - 1)))
+        found, hide, is_in_jax = summarised(source, observed, examples)
+        model.form = model.form._replace(hide_gaps=hide)
+        if not is_in_jax:  # On a worker it would claim a GPU, and miss this process's settings.
+            model.workers.summarise_with(model.form.to(source.summary))
+    model.num_trials, model.num_failed_trials = trials.count, trials.num_failed
+    return model, found
+
+
+def with_workers(model: TracedModel, driver: Driver) -> TracedModel:
+    model = copy.copy(model)
+    model.workers = Workers(model.source, driver)
+    return model
+
+
+def unsummarised(model: Model, observed: Any) -> Observed:
+    found = host_summaries(model, observed)[0]
+    summaries, missing = gaps.filled(found.summaries, found.layout.shapes)
+    return found._replace(summaries=summaries, gaps=missing)
+
+
+def summarised(model: Model, observed: Any, examples: Iterator[Any]) -> tuple[Observed, Any, bool]:
+    """Of data in the form of the `examples`; how their gaps were hidden; and whether JAX did it."""
+    data, masks = _data(examples, observed)
+
+    def attempt(hide: Any) -> tuple[Observed, Any, bool]:
+        found, is_in_jax = host_summaries(model, hide(data) if hide else data)
+        return found, hide, is_in_jax
+
+    if not masks:
+        return attempt(None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Of NaN.
+        return gaps.first_finite(masks, attempt)
+
+
+def host_summaries(model: Model, data: Any) -> tuple[Observed, bool]:
+    """And whether any is an array of JAX."""
+    summaries = with_containers(summarise(model, data))
+    leaves, structure = jax.tree.flatten(summaries, is_numeric_list)
+    arrays = [as_array(leaf) for leaf in leaves]
+    # Before the cast, which would hide complex ones.
+    summary_layout(jax.tree.unflatten(structure, arrays))
+    layout = summary_layout(jax.tree.unflatten(structure, [x.astype(float) for x in arrays]))
+    axes = tuple(axes_of(leaf, is_derived=model.summary is not None) for leaf in leaves)
+    found = Observed(
+        flat(arrays, layout), layout, labels(leaves, layout), axes if any(axes) else ()
+    )
+    return found, any(isinstance(leaf, Array) for leaf in leaves)
+
+
+def _data(examples: Iterator[Any], observed: Any) -> tuple[Any, gaps.Masks]:
+    """The observed data in the simulator's form, and their gaps. It takes few `examples`."""
+    seen = []
+    for example in examples:
+        seen.append(example)
+        if not _has_failed(example):
+            break
+    data = observed if _has_failed(seen[-1]) else in_form_of(observed, seen[-1])
+    if (masks := gaps.missing(data, seen[-1])) and not gaps.is_masked(observed):
+        patterns = (jax.tree.map(gaps.pattern, gaps.missing(x)) for x in chain(seen, examples))
+        masks = gaps.unexplained(masks, patterns)
+    return data, masks
+
+
+def _has_failed(data: Any) -> bool:
+    """Then it may not have its usual form."""
+    masks = gaps.missing(data)
+    return data is None or ("" in masks and masks[""].all())

@@ -1,0 +1,152 @@
+"""`simulate`: a table of draws from the prior, with their data."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxabc._driver.arguments import whole_number
+from jaxabc._driver.checkpoints import Resume, open_checkpoint, own_run, require
+from jaxabc._driver.driver import Driver, Progress, uninterrupted
+from jaxabc._driver.reasons import StopReason
+from jaxabc._findings import ABCWarning
+from jaxabc._model.drawing import from_prior
+from jaxabc._model.labels import is_pandas
+from jaxabc._model.model import Model
+from jaxabc._model.space import evaluate
+from jaxabc._model.traced import TracedModel
+from jaxabc._numerics import random
+from jaxabc._numerics.settings import usual_settings
+from jaxabc._results.simulations import Simulations, draws_of, stacked
+from jaxabc._simulating.backend import Backend, row_keys
+from jaxabc._simulating.host.stream import Chunks, as_rows
+from jaxabc._simulating.host.trials import Trials
+from jaxabc._simulating.observing import with_workers
+
+_ON_HOST = 1024  # Draws that a vectorised simulator's `num_calls` calls share.
+
+
+@usual_settings()
+def simulate(
+    key: Array,
+    model: Model,
+    n: int,
+    *,
+    progress: Progress = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: Resume = None,
+) -> Simulations:
+    """`n` draws from the prior, each with what the simulator returns for it, before any summary.
+
+    The options are those of `sample`; a `progress` function gets the number finished. After Ctrl-C
+    or `max_seconds` the table holds the draws before the first that is unfinished. Resuming needs
+    the same key and prior, and may ask for more draws.
+    """
+    key, n = random.as_key(key), whole_number("n", n)
+    traced = TracedModel(model, random.key_kind(key), unconstrained=False, may_be_fixed=True)
+    path, found = open_checkpoint(checkpoint, resume)
+    stored = own_run(found, "simulate", Simulations._read, Simulations)
+    with Driver(max_seconds, progress, path, key=key) as driver:
+        run = _Run(key, Backend.of(prepared(key, traced, driver), None, driver), n)
+        if stored is not None:
+            run.resume(stored)
+        table = driver.drive(run)
+        driver.save(table)
+    if run.stopped:
+        message = f"The table has {run.done:,} of {n:,} simulations. {run.stopped.message}"
+        warnings.warn(message, ABCWarning, stacklevel=3)
+    return table
+
+
+def prepared(key: Array, model: TracedModel, driver: Driver) -> TracedModel:
+    """Ready for `outputs`."""
+    if model.simulator is None:
+        model = with_workers(model, driver)
+        if (trials := Trials(key, model)).may_copy:
+            trials.first()
+    return model
+
+
+def outputs(
+    backend: Backend, key_data: Any, leaves: list[Any], start: int = 0, ahead: Chunks | None = None
+) -> Iterator[Any]:
+    """The data, as they come: arrays of a host simulator's objects, or lists of stacked leaves."""
+    (key_data, leaves), count = jax.device_get((key_data, leaves)), len(key_data)
+    on_host = backend.model.simulator is None
+    size = min(_ON_HOST, count) if on_host else backend.batch_size(count)
+
+    def draw(first: int) -> tuple[Any, list[Any]]:
+        rows = np.minimum(first + np.arange(size), count - 1)
+        return key_data[rows], [x[rows] for x in leaves]
+
+    if on_host:
+        yield from backend.start(draw, range(start, count), size, {} if ahead is None else ahead)
+        return
+    batches = backend.start(draw, range(start, count), size, {})
+    for first, batch in zip(range(start, count, size), batches, strict=True):
+        yield [np.asarray(x)[: count - first] for x in batch]
+
+
+def as_data(model: TracedModel, pieces: list[Any]) -> Any:
+    """A compiled simulator's `outputs`, along one leading axis."""
+    return model.data.unflatten(map(np.concatenate, zip(*pieces, strict=True)))
+
+
+class _Run:
+    def __init__(self, key: Array, backend: Backend, n: int):
+        self._backend, self._model, self._driver = backend, backend.model, backend.driver
+        model, space = backend.model, backend.model.prior.space
+        self._key_data = np.asarray(
+            row_keys(random.fold(key, 0), np.arange(n), kind=model.key_kind)
+        )
+        self._leaves = jax.device_get(evaluate(space, from_prior(random.fold(key, 1), space, n))[0])
+        self._pieces: list[Any] = []
+        self._ahead: Chunks = {}
+        self.done, self.stopped = 0, None
+
+    def resume(self, stored: Simulations) -> None:
+        require(len(stored) <= len(self._key_data), f"has {len(stored):,} simulations, more than n")
+        own, theirs = [x[: len(stored)] for x in self._leaves], jax.tree.leaves(stored.parameters)
+        is_alike = list(map(np.shape, own)) == list(map(np.shape, theirs))
+        require(is_alike and all(map(np.allclose, own, theirs)), "has another key or prior")
+        on_host = self._model.simulator is None
+        self._pieces.append(draws_of(stored.data) if on_host else jax.tree.leaves(stored.data))
+        self._ahead = {row: np.fromiter([x], object) for row, x in stored._later.items()}
+        self.done = len(stored)
+        self._model.remember(stored.first_failure)
+
+    def advance(self) -> None:
+        on_host = self._model.simulator is None
+        for piece in outputs(self._backend, self._key_data, self._leaves, self.done, self._ahead):
+            with uninterrupted():
+                self._pieces.append(piece)
+                self.done += len(piece if on_host else piece[0])
+            self._driver.show(self.done, len(self._key_data))
+            self._driver.report(self.done, lambda: "simulating")
+
+    def checkpoint(self) -> Simulations | None:
+        return self.result() if self.done or self._ahead else None
+
+    def why_no_result(self) -> str | None:
+        return None if self.done else "The first simulation is not finished. Raise max_seconds."
+
+    def stop(self, reason: StopReason) -> None:
+        self.stopped = reason  # type: ignore[assignment]
+
+    def result(self) -> Simulations:
+        if self._model.simulator is None:
+            rows = [row for piece in self._pieces for row in piece]
+            # Stacking would drop the labels that a summary may need.
+            data = rows if any(map(is_pandas, jax.tree.leaves(rows[:100]))) else stacked(rows)
+        else:
+            data = as_data(self._model, self._pieces)
+        leaves = self._model.prior.host_leaves([x[: self.done] for x in self._leaves])
+        table = Simulations(self._model.prior.layout.unflatten(leaves), data)
+        table.first_failure = self._model.first_failure
+        table._later = {row: x[0] for row, x in as_rows(self._ahead).items()}
+        return table

@@ -1,0 +1,226 @@
+"""Statistics pooled over the entries of an array, as candidates for a regression to combine.
+
+Near one parameter the best summary is the score. For independent draws, series and images that is
+a sum, over entries, of a function of each entry and its neighbours. The statistics here are sums
+of a basis of such functions, placed where the observed data lie.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._compiling.cache import compiled
+from jaxabc._numerics import linalg
+from jaxabc._numerics.layout import static
+from jaxabc._numerics.scales import tame
+
+_SHORTEST, _MOST_CHANNELS, _MOST_VIEWS = 12, 8, 4
+_KNOTS, _UNITS = 24, 32
+_MEMORIES, _WINDOW = np.array([0.0, 0.5, 0.8, 0.95]), 32  # Of running variances.
+
+
+class Reference(NamedTuple):
+    """What a view takes from the observed data."""
+
+    rows: Any  # (channels, length), the view's places in the flat data
+    centre: Any  # (channels, 1)
+    unit: Any  # (channels, 1)
+    knots: Any  # (channels, knots + 2)
+    innovations: Any  # (channels, 1 + lags × channels + channels), from `_lagged` to white noise
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pooling:
+    """From flat data to groups of statistics."""
+
+    references: list[Reference]
+    lags: tuple[tuple[int, ...], ...] = static()  # For each view, how far back its neighbours are.
+    tables: tuple[tuple[int, int, int], ...] = static()  # Start, rows and columns of each matrix.
+    size: int = static()
+
+    @classmethod
+    def around(cls, observed: np.ndarray, shapes: tuple[tuple[int, ...], ...]) -> "Pooling":
+        views, tables = _views(shapes)
+        references = [_reference(observed, rows, lags) for rows, lags in views]
+        return cls(references, tuple(lags for _, lags in views), tables, len(observed))
+
+    def __call__(self, data: Array) -> Array:
+        return jnp.concatenate([data[:0], *self._groups(data)])
+
+    def split(self, flat: Array) -> list[Array]:
+        """The groups in what a call gave."""
+        return jnp.split(flat, np.cumsum(self.widths, dtype=int))[:-1]
+
+    @property
+    def widths(self) -> list[int]:
+        """Of the groups."""
+        return [len(x) for x in _groups.call(self, np.zeros(self.size, "f")).output_shapes()]
+
+    def _groups(self, data: Array) -> list[Array]:
+        kinds: list[list[Array]] = [[], [], [], []]
+        for reference, lags in zip(self.references, self.lags, strict=True):
+            x = (data[reference.rows] - reference.centre) / reference.unit
+            kinds[0].append(_marginal(tame(x), reference.knots))
+            kinds[1].append(_linear(jnp.clip(x, -1e12, 1e12), lags))
+            kinds[2].append(_conditional(tame(x), lags, reference.innovations))
+        for start, rows, columns in self.tables:
+            table = data[start : start + rows * columns].reshape(rows, columns)
+            kinds[3] += [_margins(table, axis) for axis in (0, 1) if table.shape[1 - axis] <= 128]
+        return [jnp.concatenate(kind) for kind in kinds if kind]
+
+
+_groups = compiled()(Pooling._groups)
+
+
+def _views(shapes: tuple[tuple[int, ...], ...]) -> tuple[list[Any], Any]:
+    """Arrays of one length are channels of one series. A matrix is read row by row."""
+    series: dict[int, list[np.ndarray]] = {}
+    views: list[tuple[np.ndarray, tuple[int, ...]]] = []
+    tables, start = [], 0
+    for shape in shapes:
+        places = start + np.arange(math.prod(shape), dtype=np.int32)
+        start += len(places)
+        if len(places) < _SHORTEST:
+            continue
+        table = places.reshape(next(n for n in shape if n > 1), -1)
+        if min(table.shape) > _MOST_CHANNELS:
+            width = table.shape[1]
+            views.append((places[None], (1, 2, width - 1, width, width + 1)))
+            tables.append((int(places[0]), *table.shape))
+        elif max(table.shape) >= _SHORTEST:
+            lengthwise = table.T if len(table) > table.shape[1] else table
+            series.setdefault(max(table.shape), []).extend(lengthwise)
+    for length, channels in series.items():
+        for first in range(0, len(channels), _MOST_CHANNELS):
+            rows = np.array(channels[first : first + _MOST_CHANNELS])
+            order = max(min(4 // len(rows), length // 8), 1)
+            views.append((rows, tuple(range(1, order + 1))))
+    return sorted(views, key=lambda view: -view[0].size)[:_MOST_VIEWS], tuple(tables)
+
+
+def _reference(observed: np.ndarray, rows: np.ndarray, lags: tuple[int, ...]) -> Reference:
+    values = observed[rows].astype(float)
+    centre = np.median(values, axis=1, keepdims=True)
+    unit = 1.25 * np.abs(values - centre).mean(axis=1, keepdims=True)
+    unit = np.where(unit > 0, unit, np.maximum(np.abs(centre), 1))
+    x = np.clip((values - centre) / unit, -8, 8)
+    levels = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, _KNOTS + 2))
+    knots = np.quantile(x, levels, axis=1).T
+    design = _lagged(np, x, lags)
+    moments = design @ design.T / x.shape[1] + (1e-3 + 2 / x.shape[1]) * np.eye(len(design))
+    innovations = np.linalg.inv(np.linalg.cholesky(moments))[-len(x) :]
+    return Reference(rows, *(a.astype(observed.dtype) for a in (centre, unit, knots, innovations)))
+
+
+def _shifted(xp: Any, x: Any, lag: int) -> Any:
+    """The first entry stands in for those before it."""
+    return xp.concatenate([xp.repeat(x[:, :1], lag, axis=1), x[:, :-lag]], axis=1)
+
+
+def _lagged(xp: Any, x: Any, lags: tuple[int, ...]) -> Any:
+    """Rows of ones, of each channel's neighbours, and of the channels themselves."""
+    return xp.concatenate([xp.ones_like(x[:1]), *(_shifted(xp, x, lag) for lag in lags), x])
+
+
+def step(x: Array) -> Array:
+    """A smooth sign that is cheaper than `tanh`."""
+    return x * jax.lax.rsqrt(1 + x * x)
+
+
+def _mean(x: Array) -> Array:
+    """Along the last axis. As a product it is several times faster on a CPU."""
+    return x @ jnp.full(x.shape[-1], 1 / x.shape[-1], x.dtype)
+
+
+def shape_of(x: Array) -> Array:
+    """A coarse distribution function of each standardised row."""
+    return _mean(step(2 * (x[:, None] - np.linspace(-1.5, 1.5, 5, dtype=np.float32)[:, None])))
+
+
+def _random(rows: int, columns: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(rows, columns)).astype(np.float32)
+
+
+def _marginal(x: Array, knots: Array) -> Array:
+    """A smoothed distribution function of each channel, and of random mixtures of channels."""
+    widths = jnp.maximum((knots[:, 2:] - knots[:, :-2]) / 2, 0.2)
+    steps = _mean(step((x[:, None] - knots[:, 1:-1, None]) / widths[:, :, None]))
+    parts = [steps.ravel(), x.mean(1), (x * x).mean(1), x.min(1), x.max(1)]
+    if len(x) > 1:
+        weights = _random(2 * _UNITS, len(x) + 1) / len(x) ** 0.5
+        parts.append(_mean(step(1.5 * (weights[:, 1:] @ x + weights[:, :1]))))
+    return jnp.concatenate(parts)
+
+
+def _linear(x: Array, lags: tuple[int, ...]) -> Array:
+    """An autoregression, a spectrum and a shape. They hold however far off the scale is."""
+    channels, length = x.shape
+    mean = x.mean(axis=1, keepdims=True)
+    sd = jnp.sqrt(((x - mean) ** 2).mean(axis=1, keepdims=True) + 1e-12)
+    w = (x - mean) / sd
+    design = _lagged(jnp, w, lags)[:, max(lags) :]
+    moments = design @ design.T / design.shape[1] + 1e-5 * jnp.eye(len(design))
+    factor = linalg.plain_cholesky(moments)
+    inverse = linalg.inverse_factor(factor)
+    noise = jnp.diag(factor)[-channels:, None]
+    # Each channel less its prediction from the neighbours and earlier channels, in the units of x.
+    equations = inverse[-channels:] * noise * sd
+    slopes = equations[:, 1:] / jnp.tile(sd[:, 0], len(lags) + 1)
+    intercepts = slopes @ jnp.tile(mean[:, 0], len(lags) + 1) - equations[:, 0]
+    power = jnp.abs(linalg.rfft(w)) ** 2
+    edges = np.unique(np.geomspace(1, power.shape[1], 13).astype(int))
+    bands = np.digitize(np.arange(power.shape[1]), edges)[:, None] == np.arange(1, len(edges))
+    parts = [
+        jnp.arcsinh(mean),
+        jnp.log(sd),
+        jnp.log(noise * sd),
+        jnp.arcsinh(slopes),
+        jnp.arcsinh(intercepts),
+        jnp.log(power @ bands.astype(np.float32) / length + 1e-6),
+        shape_of(w),
+    ]
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:
+    """Moments of each entry's surprise, times random functions of what came before it."""
+    channels, length = x.shape
+    design = _lagged(jnp, x, lags)
+    errors = innovations @ design
+    variances = 0.4 + _running_means(errors**2)
+    surprise = errors * jax.lax.rsqrt((variances[0] + variances[1]) / 3)
+    square = jnp.minimum(surprise**2, 25)
+    moments = [jnp.ones_like(x[:1]), surprise, square, jnp.abs(surprise), step(2 * surprise)]
+    volatility = jnp.log(variances).reshape(-1, length)
+    levels = design[1 : 1 + 2 * channels if len(lags) > 1 else 1 + channels]
+    units = _UNITS // (2 if channels == 1 else 4)
+
+    def functions(inputs: Array) -> Array:
+        weights = _random(units, len(inputs) + 1) / len(inputs) ** 0.5
+        return step(weights[:, 1:] @ inputs + weights[:, :1])
+
+    context = jnp.concatenate([design[:1], functions(volatility), functions(1.5 * levels)])
+    return (context @ jnp.concatenate(moments).T).ravel()[1:] / length
+
+
+def _running_means(x: Array) -> Array:
+    """For each memory, of the entries before each; those before the first count as 1."""
+    channels, length = x.shape
+    ages = _WINDOW - 1 + np.arange(_WINDOW) - np.arange(2 * _WINDOW)[:, None]
+    weights = _MEMORIES[:, None, None] ** np.abs(ages) * ((ages >= 0) & (ages < _WINDOW))
+    weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    # In windows, so that one product does the work of a loop over the entries.
+    x = jnp.pad(x, [(0, 0), (_WINDOW, -length % _WINDOW)], constant_values=1)
+    windows = x.reshape(channels, -1, _WINDOW)
+    pairs = jnp.concatenate([windows[:, :-1], windows[:, 1:]], axis=2)
+    return jnp.stack([(pairs @ each).reshape(channels, -1)[:, :length] for each in weights])
+
+
+def _margins(table: Array, axis: int) -> Array:
+    return jnp.concatenate([table.mean(axis), jnp.log(table.std(axis) + 1e-20)])

@@ -1,0 +1,56 @@
+"""Bringing columns to order one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._numerics.rows import cycled
+from jaxabc._numerics.scales import tame
+
+_HUGE = 1e30
+
+
+class Scaling(NamedTuple):
+    """Columns brought to order one, through a logarithm where that makes them less skewed."""
+
+    offset: Any  # Added before the logarithm; negative where there is none.
+    centre: Any
+    unit: Any
+
+    @classmethod
+    def of(cls, x: Array, mask: Array, observed: Array | None = None) -> "Scaling":
+        """From the rows in use. Logarithms are considered only if the observed values are given."""
+        size = int(np.clip(2**19 // x.shape[1], 256, 2048))  # These rows are enough.
+        x = jnp.sort(x[cycled(mask, size)].T, stable=False)
+        offset = jnp.full(len(x), -1.0)
+        if observed is not None:
+            smallest, lowest = jnp.where(x > 0, x, jnp.inf).min(1), jnp.minimum(x[:, 0], observed)
+            small = jnp.where(smallest < jnp.inf, jnp.where(lowest > 0, 0.01, 1) * smallest, 1)
+            logs = jnp.log(jnp.maximum(x, 0) + small[:, None])
+            plain, logged = _skew(jnp.stack([x, logs]))
+            helps = (lowest >= 0) & (logged < 0.7 * plain)
+            offset, x = jnp.where(helps, small, offset), jnp.where(helps[:, None], logs, x)
+        low, centre, high = (x[:, int(level * size)] for level in (0.16, 0.5, 0.84))
+        # An sd without the outliers. Quantiles alone would misjudge counts and binary data.
+        reach = jnp.where(high > low, 1.5 * (high - low), x[:, -1] - x[:, 0])
+        spread = reach * jnp.clip((x - centre[:, None]) / reach[:, None], -1, 1).std(axis=1)
+        is_real = spread > 1e-6 * jnp.abs(centre) + 1e-30
+        return cls(offset, centre, jnp.where(is_real, spread, jnp.maximum(jnp.abs(centre), 1)))
+
+    def __call__(self, x: Array) -> Array:
+        x = jnp.where(self.offset >= 0, jnp.log(jnp.maximum(x, 0) + jnp.abs(self.offset)), x)
+        return tame(jnp.clip((x - self.centre) / self.unit, -_HUGE, _HUGE))
+
+
+def _skew(ordered: Array) -> Array:
+    """Along the last axis. In units of the range, no power overflows."""
+    x = (ordered - ordered[..., :1]) / (ordered[..., -1:] - ordered[..., :1])
+    x -= x.mean(axis=-1, keepdims=True)
+    return jnp.abs(jnp.mean(x**3, axis=-1)) / jnp.mean(x**2, axis=-1) ** 1.5
+
+
+def bounded(x: Any, xp: Any = jnp) -> Any:
+    """With a huge number for NaN and infinity."""
+    return xp.where(xp.isnan(x), _HUGE, xp.clip(x, -_HUGE, _HUGE))

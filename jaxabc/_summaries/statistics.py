@@ -1,0 +1,132 @@
+"""Hundreds of statistics of a data set, and the predictions that a regression makes from them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._compiling.cache import compiled
+from jaxabc._numerics import linalg, rows
+from jaxabc._numerics.scales import tame
+from jaxabc._summaries.embedding import Embedding
+from jaxabc._summaries.entries import Ranking
+from jaxabc._summaries.pooling import Pooling
+from jaxabc._summaries.protocol import Examples
+from jaxabc._summaries.residuals import Residuals, components
+from jaxabc._summaries.scaling import Scaling
+
+# Places among the groups: the one that a Gaussian likelihood would use, and the first after the
+# entries and their sizes, which are many and seldom matter.
+GAUSSIAN, COMPACT = 3, 2
+_MOST_COLUMNS = 512  # Longer data enter a regression through their principal components.
+_COMPONENTS, _RELEVANT, _LEAST_ROWS = 128, 64, 32
+
+
+class Statistics(NamedTuple):
+    """Hundreds of statistics, in groups of one kind."""
+
+    scaling: Scaling
+    components: Any  # (entries, components)
+    relevant: Any  # The places of the entries that depend most on the parameters,
+    is_relevant: Any  # and whether they do so beyond chance.
+    pooling: Pooling
+    residuals: Residuals
+    embedding: Embedding | None
+
+    def groups(self, data: Array, pooled: Array) -> list[Array]:
+        z = self.scaling(data)
+        relevant = z[self.relevant] * self.is_relevant
+        direct = z if len(z) <= _MOST_COLUMNS else relevant
+        embedded = [self.embedding(data)] if self.embedding else []
+        sizes = jnp.sqrt(0.25 + relevant**2)
+        others = *self.residuals(z), *self.pooling.split(pooled), *embedded
+        return [direct, sizes, z @ self.components, *others]
+
+    def of_fold(self, number: Any) -> "Statistics":
+        """From those that `fit_statistics` gave."""
+        own = jax.tree.map(lambda x: x[number], (self.residuals, self.embedding))
+        return self._replace(residuals=own[0], embedding=own[1])
+
+
+class Predictions(NamedTuple):
+    """Predictions of the parameters (Fearnhead and Prangle 2012), and of their spread."""
+
+    statistics: Statistics
+    scaling: Scaling
+    intercept: Any
+    slopes: Any
+
+    def __call__(self, data: Array) -> Array:
+        with linalg.exact_matmul():
+            groups = self.statistics.groups(data, jnp.nan_to_num(self.statistics.pooling(data)))
+            return self.intercept + self.scaling(jnp.concatenate(groups)) @ self.slopes
+
+    def first(self, count: int) -> "Predictions":
+        return self._replace(intercept=self.intercept[:count], slopes=self.slopes[:, :count])
+
+
+@compiled(quickly=True)
+def fit_statistics(
+    examples: Examples, ranking: Ranking, pooling: Pooling, *, d: int, lags: tuple[int, ...]
+) -> Statistics:
+    """With residuals for each fold, along a leading axis."""
+    scaling, size = examples.scaling, examples.data.shape[1]
+    others = 0, len(examples.ids) - len(examples.targets)
+    is_main = jnp.pad(examples.targets[:, :d].any(axis=1), others) & examples.is_training
+    folds = jax.vmap(examples.fold)(jnp.arange(2)) & (is_main | (is_main.sum() < _LEAST_ROWS))
+    chosen = jax.vmap(lambda fold: rows.cycled(fold, examples.sample_size // 2))(folds)
+    z = scaling(examples.data[chosen])
+
+    # Data from outside the posterior show more plainly how the parameters move them.
+    is_enough = examples.is_outside.sum() >= _LEAST_ROWS
+    far = rows.cycled(
+        jnp.where(is_enough, examples.is_outside, examples.is_training), min(z.shape[1], 2048)
+    )
+    with linalg.exact_matmul():
+        leading, patterns = _directions(scaling(examples.data[far]) - z.mean(axis=(0, 1)), d)
+        # A simulator is more often linear in these than in unconstrained coordinates.
+        parameters, whitener = _whitened(examples.parameters[chosen.ravel()], d)
+        own = z, parameters.reshape(*chosen.shape, -1), folds.sum(axis=1)
+        shared: Any = whitener, scaling.unit, leading, patterns, pooling, lags
+        residuals = jax.lax.map(lambda fold: Residuals.fit(*fold, *shared), own)
+    places = ranking.places[:_RELEVANT]
+    # Entries that were chosen for a chance correlation would seem to predict the parameters.
+    counts = (jnp.arange(len(places)) < ranking.num_relevant) | (size <= _RELEVANT)
+    return Statistics(scaling, leading, places, counts, pooling, residuals, None)
+
+
+@compiled(quickly=True)
+def columns(statistics: Statistics, examples: Examples, pooled: Array) -> list[Array]:
+    """The examples' groups. Each fold's fit serves the other fold, and the first's the rest."""
+    near, total = len(examples.targets), len(examples.ids)
+    size = rows.block_size(math.gcd(near // 2, total - near), examples.data.shape[1], 16)
+    folds = np.arange(near).reshape(-1, size, 2).swapaxes(1, 2).reshape(-1, size)
+    blocks = jnp.asarray(np.vstack([folds, np.arange(near, total).reshape(-1, size)]))
+
+    def of(block: Array) -> list[Array]:
+        own = statistics.of_fold(jnp.where(block[0] < near, 1 - block[0] % 2, 0))
+        return jax.vmap(own.groups)(examples.data[block], pooled[block])
+
+    with linalg.exact_matmul():
+        return rows.map_blocks(of, blocks, examples.is_wanted)
+
+
+def _whitened(x: Array, d: int) -> tuple[Array, Array]:
+    """Centred columns of order one, and a matrix from them to `d` white ones."""
+    low, centre, high = rows.quantiles(x.T, jnp.ones(len(x), bool), [0.16, 0.5, 0.84]).T
+    z = tame((x - centre) / jnp.where(high > low, (high - low) / 2, 1))
+    z = jnp.pad(z - z.mean(axis=0), [(0, 0), (0, max(d - z.shape[1], 0))])
+    variances, axes = linalg.eigh(z.T @ z / len(z))
+    return z, (axes / jnp.sqrt(jnp.abs(variances) + 1e-6))[:, -d:]
+
+
+def _directions(z: Array, d: int) -> tuple[Array, Array]:
+    """Principal components of the entries; and the first few of those, and of their sizes."""
+    size = z.shape[1]
+    leading = components(z, min(2 * d + 4, size) if size <= _MOST_COLUMNS else _COMPONENTS)
+    sizes = jnp.log(jnp.abs(z) + 0.1)
+    of_sizes = components(sizes - sizes.mean(axis=0), d + 2)
+    return leading, jnp.hstack([leading[:, : d + 2], of_sizes])

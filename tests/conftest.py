@@ -56,3 +56,13 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The choices for an accelerator with 12 GiB. The CPU that runs them keeps its safeguards."""
+    from jaxabc._compiling import memory
+    from jaxabc._numerics import hardware
+
+    monkeypatch.setattr(hardware, "in_use", lambda: hardware.ACCELERATOR._replace(is_cpu=True))
+    monkeypatch.setattr(memory, "device_bytes", lambda: 12 * 2**30)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from pathlib import Path
 
 import jax
@@ -82,6 +83,7 @@ def flat(tree):
 def assert_moments(result, mean, sd, ess=None):
     """Within 4.5 standard errors. Importance weights inflate that of the sd, hence sd / √ESS."""
     error = 4.5 * np.asarray(sd) / np.sqrt(ess or float(result.ess))
+    assert np.all(error <= 0.5 * np.asarray(sd)), "With so few draws, nearly any answer would pass."
     np.testing.assert_array_less(np.abs(flat(result.mean()) - mean), error)
     np.testing.assert_array_less(np.abs(flat(result.std()) - sd), error)
 
@@ -90,6 +92,13 @@ def assert_same(first, second):
     first, second = jax.tree.leaves(first), jax.tree.leaves(second)
     for a, b in zip(first, second, strict=True):
         np.testing.assert_array_equal(a, b)
+
+
+def assert_lowers(function, *arguments):
+    """For a GPU and a TPU, with no call back to the host."""
+    code = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    targets = re.findall(r"custom_call @([\w.]+)", code)
+    assert "func.func public @main" in code and not [x for x in targets if "callback" in x]
 
 
 def assert_lowers_for_accelerators(monkeypatch, run):
@@ -105,8 +114,7 @@ def assert_lowers_for_accelerators(monkeypatch, run):
         patch.setattr(Compiled, "call", recording)
         run()
     for each in calls.values():
-        exported = jax.export.export(each.function, platforms=["cuda", "tpu"])(*each.arguments)
-        assert "callback" not in exported.mlir_module().split("#loc")[0]
+        assert_lowers(each.function, *each.arguments)
     return set(calls)
 
 

@@ -23,12 +23,6 @@ def with_summaries(size):
     return jaxabc.Model(normal_prior(1), lambda key, t: t + jax.random.normal(key, (size,)))
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(memory, "device_bytes", lambda: 12 * 2**30)
-
-
 def test_a_cpus_batch_is_half_a_population_and_a_small_share_of_the_budget():
     assert setup_of(linear()).batches.size == 512
     for budget in range(2000, 30_000, 701):

@@ -11,10 +11,10 @@ import pytest
 
 import jaxabc
 from jaxabc._abc.distance import given_scale
-from jaxabc._driver.driver import Watch
+from jaxabc._driver.driver import Driver
 from jaxabc._model.arrays import lost_digits
 from jaxabc._model.traced import TracedModel
-from jaxabc._simulating.backend import simulate
+from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.observing import observe
 from tests.models import HYBRID, KEY, UNSCALED, Y, assert_moments, linear, normal_prior
 
@@ -74,9 +74,9 @@ def both_roads(simulator, observed, summary=None):
     """The observed summaries, and those of one simulation."""
     model = TracedModel(jaxabc.Model(normal_prior(1), simulator, summary), "threefry2x32", False)
     key_data, point = np.zeros((1, 2), np.uint32), np.zeros((1, 1), np.float32)
-    with Watch(None, False, ()) as watch:
-        model, data = observe(KEY, model, observed, watch)
-        return data, simulate(model, data, key_data, point)[0]
+    with Driver() as driver:
+        model, data = observe(KEY, model, observed, driver)
+        return data, Backend.of(model, data, driver).simulate(key_data, [point])[0]
 
 
 def on_host(output, **options):

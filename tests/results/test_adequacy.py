@@ -6,7 +6,7 @@ import pytest
 
 import jaxabc
 from jaxabc._abc import adequacy
-from jaxabc._numerics.scales import Simulations, median_deviation
+from jaxabc._numerics.scales import Pairs, median_deviation
 from tests.models import FIXED, KEY, Y, linear, linear_truth, normal_prior
 
 pytestmark = pytest.mark.filterwarnings("error::jaxabc.ABCWarning")
@@ -86,6 +86,6 @@ def test_a_count_too_large_for_its_float():
 def test_the_scale_of_sparse_counts_is_not_that_of_an_explosion():
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.exp(rng.normal(-2, 6, (1000, 1)).clip(max=20))).astype("f")
-    scale = median_deviation(Simulations(counts, counts, np.ones(1000, bool)), np.zeros(1, "f"))
+    scale = median_deviation(Pairs(counts, counts, np.ones(1000, bool)), np.zeros(1, "f"))
     assert np.mean(counts == 0) > 0.5 and counts.mean() > 1e4
     assert abs(scale[0] - np.quantile(counts[counts > 0], 0.25)) <= 1

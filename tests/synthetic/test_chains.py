@@ -121,16 +121,16 @@ def test_shared_random_numbers_keep_a_noisy_estimate_right():
     options = {"method": "unbiased", "simulations_per_step": 60, "max_simulations": 600_000}
     posterior = run(model, observed, **options)
     assert_right(posterior, observed.sum(axis=0) / 9, np.full(2, 1 / 3))
-    assert posterior._chains.moves.mean() > 0.2
+    assert posterior._record.checkpoint.moves.mean() > 0.2
 
 
 def test_chains_that_disagree_or_stick_get_a_warning():
-    chains = by("gaussian")._chains
+    chains = by("gaussian")._record.checkpoint
     apart, stuck = chains.points.copy(), chains.points.copy()
     apart[:, 0] += 2 * SD
     stuck[-150:, 0] = stuck[-150, 0]
-    assert "disagree" in dataclasses.replace(chains, points=apart).concerns
-    assert "stuck for 15" in dataclasses.replace(chains, points=stuck).concerns
+    assert "chains_disagree" in [x.code for x in dataclasses.replace(chains, points=apart).findings]
+    assert "stuck for 15" in dataclasses.replace(chains, points=stuck).findings[0].message
 
 
 def test_its_compiled_parts_lower_for_accelerators(monkeypatch):

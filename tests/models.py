@@ -18,7 +18,7 @@ from jaxabc.samplers._names import BY_NAME
 
 # These would override conftest's optimisation level. It is set here so that subprocesses agree.
 for piece in pieces.begin, pieces.finish, pieces.draw, pieces.absorb, stepping.proposed:
-    piece.quickly = False
+    piece.effort = 2
 
 SAMPLERS = list(BY_NAME)
 # A hybrid runs both of the others in turn, which spares their compilation.

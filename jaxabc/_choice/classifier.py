@@ -54,7 +54,7 @@ def over_rows(function: Any, data: np.ndarray) -> np.ndarray:
     return np.vstack([np.asarray(_over_rows(function, block)) for block in blocks])[: len(data)]
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _over_rows(function: Any, data: Array) -> Array:
     with linalg.exact_matmul():
         size = block_size(len(data), 16 * data.shape[1])

@@ -69,7 +69,7 @@ def _cut(
     return Focus(np.concatenate(kept)[:size], log_c + np.log(chance.mean() / mean), variance)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _draw(key: Array, space: Space, g: Proposal, x: Array) -> tuple[Array, Array]:
     """Draws from g; and the log of the prior over g at those, and then at `x`."""
     with linalg.exact_matmul():

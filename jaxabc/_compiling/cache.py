@@ -54,16 +54,16 @@ class Bound(NamedTuple):
 class Compiled:
     """A function whose positional arguments are traced, and whose keyword arguments are static."""
 
-    def __init__(self, function: Callable[..., Any], keep: int, quickly: bool, **options: Any):
+    def __init__(self, function: Callable[..., Any], keep: int, effort: int, **options: Any):
         def build(shapes: Any, static: tuple[tuple[str, Any], ...], takes_flags: bool) -> _Variant:
             def own(*arguments: PyTree) -> Any:
                 return function(*arguments, **dict(static))
 
             own.__name__ = own.__qualname__ = function.__name__
-            chosen = flags(self.quickly) if takes_flags else None
+            chosen = flags(self.effort) if takes_flags else None
             return _Variant(jax.jit(own, compiler_options=chosen, **options))
 
-        self.quickly = quickly
+        self.effort = effort
         self._variant: Any = functools.lru_cache(keep)(build)
 
     def call(self, *arguments: PyTree, **static: Any) -> Bound:
@@ -79,15 +79,17 @@ class Compiled:
 
 
 def compiled(
-    keep: int = 6, quickly: bool = False, **options: Any
+    keep: int = 6, effort: int = 2, **options: Any
 ) -> Callable[[Callable[..., Any]], Compiled]:
     """A decorator, with the `options` of `jax.jit`.
 
     Args:
         keep: how many variants stay compiled.
-        quickly: whether to favour compile time. It can slow a simulator by half.
+        effort: how hard a CPU's compiler works. 1 saves up to half of the compile time of 2, and
+            can slow a simulator by half. 0 compiles three times faster than 1, and runs that much
+            slower.
     """
-    return lambda function: Compiled(function, keep, quickly, **options)
+    return lambda function: Compiled(function, keep, effort, **options)
 
 
 def compile_together(calls: Iterable[Bound]) -> None:

@@ -15,7 +15,7 @@ def is_outermost() -> bool:
     return get_opaque_trace_state() == _OUTERMOST
 
 
-def flags(quickly: bool = False) -> dict[str, Any] | None:
+def flags(effort: int = 2) -> dict[str, Any] | None:
     """An unknown one is an error, so later versions of JAX get none."""
     version, chosen = jax.version.__version_info__[:2], dict[str, Any]()
     if not hardware.in_use().is_cpu or version > (0, 12):
@@ -23,8 +23,8 @@ def flags(quickly: bool = False) -> dict[str, Any] | None:
     if version < (0, 12):
         # Its library of fused sums gets nested ones wrong in a large batch (jax-ml/jax#39103).
         chosen["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    if quickly:  # These save a quarter to a half of the compile time.
-        chosen["xla_backend_optimization_level"] = 1
+    if effort < 2:
+        chosen["xla_backend_optimization_level"] = effort
         chosen["xla_cpu_parallel_codegen_split_count"] = 4
         chosen["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
         if version == (0, 10):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._compiling.cache import compiled
 from jaxabc._densities import network
 from jaxabc._densities.network import Examples, Network
 from jaxabc._densities.region import Region
@@ -113,16 +114,26 @@ def fit_likelihood(
     The observed summaries are the origin, and a failed simulation has none that `exists`. Only the
     first `width` summaries count.
     """
-    weights = exists / jnp.maximum(exists.sum(), 1)
-    slopes = linalg.regression(x, y, weights)
-    residuals = y - x @ slopes
-    intercept, scale = weighted.location_and_scale(residuals, weights)
-    residuals = jnp.where(exists[:, None], (residuals - intercept) / scale, 0)
-    whitener = linalg.inverse_factor(linalg.cholesky(weighted.covariance(residuals, weights))).T
-    in_use = jnp.arange(y.shape[1]) < width
-    fitted, held_out = network.fit(key, x, residuals @ whitener, exists, in_use, count, steps)
-    unusual = jnp.nanmin(held_out)
-    whitener /= scale[:, None]
-    intercept, slopes = intercept @ whitener, slopes @ whitener
-    power = jnp.ones_like(unusual)  # Typed like a tempered one, so that both share compiled code.
-    return Likelihood(region, whitener, intercept, slopes, fitted, unusual, power)
+    start, examples = _linear_fit(key, region, x, y, exists, width)
+    fitted, unusual = network.fit(key, start.network, examples, count, steps)
+    return start._replace(network=fitted, unusual=unusual)
+
+
+@compiled(effort=0)
+def _linear_fit(
+    key: Array, region: Region, x: Array, y: Array, exists: Array, width: Any
+) -> tuple[Likelihood, Examples]:
+    """With an untrained network, and the examples for that."""
+    y, exists = y[: len(x)], exists[: len(x)]
+    with linalg.exact_matmul():
+        weights = exists / jnp.maximum(exists.sum(), 1)
+        slopes = linalg.regression(x, y, weights)
+        residuals = y - x @ slopes
+        intercept, scale = weighted.location_and_scale(residuals, weights)
+        residuals = jnp.where(exists[:, None], (residuals - intercept) / scale, 0)
+        whitener = linalg.inverse_factor(linalg.cholesky(weighted.covariance(residuals, weights))).T
+        examples, whitener = Examples(x, residuals @ whitener, exists), whitener / scale[:, None]
+        linear = whitener, intercept @ whitener, slopes @ whitener
+    untrained = network.initial(random.fold(key, 2**21), x[0], jnp.arange(y.shape[1]) < width)
+    one = jnp.ones((), x.dtype)  # Typed like a tempered power, so that both share compiled code.
+    return Likelihood(region, *linear, untrained, one, one), examples

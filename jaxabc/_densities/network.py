@@ -12,13 +12,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxabc._numerics import random
+from jaxabc._compiling.cache import compiled
+from jaxabc._numerics import linalg, random
 from jaxabc._numerics.training import Recipe, train
 
 _MOST_SHEARED = 12  # With more outputs, a component's correlations do not depend on x.
 _SHEAR_RATE = 0.05  # They are many, and overfit unless they learn slowly.
 _DECAY = 1300
 _WIDTH, _DEPTH = 64, 3
+_SHEAR_UNITS = 16
 
 Layers = list[tuple[Array, Array]]
 
@@ -30,8 +32,15 @@ class Examples(NamedTuple):
 
 
 class Network(NamedTuple):
-    layers: Layers
+    layers: Layers  # The last has only biases for the shears and tails.
+    shears: Array  # (shears, units): how they change with the first units of the last hidden layer
     in_use: Array  # (outputs,): the first few count. So one compilation serves any number.
+
+    @classmethod
+    def of_one_matrix(cls, layers: Layers, in_use: Array) -> "Network":
+        """From a last layer whose weights include those of the shears, as in format version 2."""
+        (weights, biases), first = layers[-1], _outputs(len(in_use))[-2].start
+        return cls([*layers[:-1], (weights[:first], biases)], weights[first:], in_use)
 
 
 def _num_components(size: int) -> int:
@@ -45,20 +54,22 @@ def _outputs(size: int) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
-def _initial(key: Array, x: Array, size: int) -> Layers:
-    """Layers that give almost a standard normal everywhere."""
+def initial(key: Array, x: Array, in_use: Array) -> Network:
+    """For inputs like `x`. It gives almost a standard normal everywhere."""
+    size = len(in_use)
     *_, shears, tails = _outputs(size)
     shapes = list(itertools.pairwise([len(x), *[_WIDTH] * _DEPTH, tails.stop]))
     ends = np.cumsum([n * (m + 1) for m, n in shapes])
     draws = jnp.split(random.normal(key, (ends[-1],)), ends[:-1])
     # Inputs that are zero add nothing to a sum.
-    terms: list[Any] = [jnp.maximum(jnp.count_nonzero(x[:, 0]), 1), *[_WIDTH] * _DEPTH]
+    terms: list[Any] = [jnp.maximum(jnp.count_nonzero(x), 1), *[_WIDTH] * _DEPTH]
     gains = [0.7, *[1.0] * (_DEPTH - 1), 0.003]
     *hidden, (weights, biases) = [
         (gain / count**0.5 * noise[n:].reshape(n, m), gain / 3 * noise[:n, None])
         for gain, count, noise, (m, n) in zip(gains, terms, draws, shapes, strict=True)
     ]
-    return [*hidden, (weights[: shears.stop if size <= _MOST_SHEARED else shears.start], biases)]
+    changes = weights[shears, :_SHEAR_UNITS] if size <= _MOST_SHEARED else weights[:0]
+    return Network([*hidden, (weights[: shears.start], biases)], changes, in_use)
 
 
 def log_density(network: Network, examples: Examples) -> Array:
@@ -76,34 +87,41 @@ def log_density(network: Network, examples: Examples) -> Array:
     earlier = np.tri(size, k=-1, dtype=np.float32)
     sheared = residuals + (biases[shears].reshape(k, size, size) * earlier) @ residuals
     if size <= _MOST_SHEARED:
-        changes = (_SHEAR_RATE * weights[shears] @ hidden).reshape(k, size, size, n)
-        sheared += jnp.sum(changes * earlier[:, :, None] * residuals[:, None], axis=2)
-    in_use, d = network.in_use[:, None], network.in_use.sum()
-    squared_radii = jnp.sum((sheared * jnp.exp(-log_scales)) ** 2 * in_use, axis=1)
+        rates = _SHEAR_RATE * np.tile(earlier.ravel(), k)[:, None] * network.shears
+        changes = (rates @ hidden[: rates.shape[1]]).reshape(k, size, size, n)
+        sheared += jnp.sum(changes * residuals[:, None], axis=2)
+    # Each component's sum over the outputs in use. As a product it is far faster on a CPU.
+    summing, d = jnp.kron(jnp.eye(k), network.in_use), network.in_use.sum()
+    squared_radii = summing @ ((sheared * jnp.exp(-log_scales)) ** 2).reshape(-1, n)
 
     df = 2 + 30 * jnp.exp(jnp.clip(3 * biases[tails], -4, 3))
     log_peaks = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * jnp.log(df / 2)
-    log_peaks += jax.nn.log_softmax(logits, axis=0) - jnp.sum(log_scales * in_use, axis=1)
+    log_peaks += jax.nn.log_softmax(logits, axis=0) - summing @ log_scales.reshape(-1, n)
     log_terms = log_peaks - (df + d) / 2 * jnp.log1p(squared_radii / df)
     log_odds = odds[0] + 5
     log_existing = jax.nn.log_sigmoid(log_odds) + jax.nn.logsumexp(log_terms, axis=0)
     return jnp.where(examples.exists, log_existing, jax.nn.log_sigmoid(-log_odds))
 
 
+@compiled(effort=1)
 def fit(
-    key: Array, x: Array, y: Array, exists: Array, in_use: Array, count: Array, steps: Any
+    key: Array, start: Network, rows: Examples, count: Array, steps: Any
 ) -> tuple[Network, Array]:
-    """To the first `count` rows. With it come its log densities of those that were held out."""
+    """To the first `count` rows, which lie along the first axis here.
 
-    def losses(layers: Layers, rows: Examples) -> Array:
-        return -log_density(Network(layers, in_use), jax.tree.map(jnp.transpose, rows))
+    With it comes its lowest log density of the rows that were held out.
+    """
 
-    start, batches = random.split(key)
-    layers, recipe = _initial(start, x.T, y.shape[1]), Recipe(256, 0.012, min(len(x) // 10, 2048))
+    def losses(weights: tuple[Layers, Array], rows: Examples) -> Array:
+        return -log_density(Network(*weights, start.in_use), jax.tree.map(jnp.transpose, rows))
+
+    recipe = Recipe(256, 0.012, min(len(rows.x) // 10, 1024))
     # The decay stands for a prior on the weights, which more examples outweigh.
-    decay = [(_DECAY / jnp.maximum(count, 500), 0.0)] * len(layers)
-    # The barrier keeps an example's numbers side by side, where a batch gathers them quickly.
-    rows = jax.lax.optimization_barrier(Examples(x, y, exists))
-    layers, held_out = train(batches, losses, layers, rows, count, steps, recipe, decay)
-    was_scored = exists[: len(held_out)] & (jnp.arange(len(held_out)) < jnp.maximum(count // 10, 1))
-    return Network(layers, in_use), jnp.where(was_scored, -held_out, jnp.nan)
+    rate = _DECAY / jnp.maximum(count, 500)
+    decay = [(rate, 0.0)] * (_DEPTH + 1), rate
+    with linalg.exact_matmul():
+        weights, held_out = train(key, losses, start[:2], rows, count, steps, recipe, decay)
+    was_scored = rows.exists[: len(held_out)] & (
+        jnp.arange(len(held_out)) < jnp.maximum(count // 10, 1)
+    )
+    return Network(*weights, start.in_use), jnp.nanmin(jnp.where(was_scored, -held_out, jnp.nan))

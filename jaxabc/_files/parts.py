@@ -25,7 +25,7 @@ _FORMATS: dict[Any, str] = {
     Region: "centre unit whitener squared_radius",
     Likelihood: "region whitener intercept slopes network unusual power",
     OneOf: "options choice unusual power",
-    Network: "layers in_use",
+    Network: "layers shears in_use",
     Scaling: "offset centre unit",
     Entries: "scaling places",
     Innovations: "weights lags",
@@ -64,6 +64,8 @@ def decoded(node: Any) -> Any:
         return type(node)(map(decoded, node)) if isinstance(node, list | tuple) else node
     if "stablehlo" in node:
         return portable.from_bytes(node["stablehlo"])
+    if node.keys() == {"layers", "in_use"}:
+        return Network.of_one_matrix(**node)
     cls = _CLASSES[frozenset(node)]
     values = {field: decoded(node[name]) for name, field in _FIELDS[cls].items()}
     return cls(**{k: jax.tree.map(int, x) if k in _WHOLE else x for k, x in values.items()})

@@ -56,7 +56,7 @@ def require_support(has_found: Any) -> None:
         )
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def prior_points(key: Array, space: Space, count: Any, *, rows: int) -> tuple[Array, Array]:
     """The first `count` of so many rows, and whether they were found."""
 

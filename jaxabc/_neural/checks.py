@@ -52,16 +52,16 @@ def coverage(
     return _coverage(key, cross_likelihoods(likelihood, trial), trial.points, trial.size)
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def _held_out(y: Array, selection: Selection) -> _Trial:
     """The network trains on none of the first tenth."""
     is_training = selection.examples.is_training
-    is_held = is_training & (jnp.arange(len(y)) < jnp.minimum(selection.size // 10, 2048))
+    is_held = is_training & (jnp.arange(len(y)) < jnp.minimum(selection.size // 10, _TO_CHOOSE))
     chosen, count = true_rows(is_training, _POINTS), jnp.minimum(is_held.sum(), _TO_CHOOSE)
     return _Trial(selection.points[chosen], y[chosen], count, jnp.arange(_POINTS) < count)
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def _fresh(
     space: Space, likelihood: Likelihood, y: Array, selection: Selection, rivals: Array
 ) -> _Trial:
@@ -72,7 +72,7 @@ def _fresh(
         return _Trial(points, y[chosen], count, is_own | (likelihood.region.depth(points) <= 1))
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def cross_likelihoods(likelihood: Likelihood, trial: _Trial) -> Array:
     """The log likelihood of each row of summaries at every point, less the row's largest."""
 
@@ -86,14 +86,14 @@ def cross_likelihoods(likelihood: Likelihood, trial: _Trial) -> Array:
         return rows.map_rows(of, jnp.arange(_POINTS) < trial.size, size, trial.summaries)
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def _information(table: Array, count: Array, must_pay: Array) -> Array:
     log_chances = jnp.diag(table) - jnp.log(jnp.exp(table).sum(axis=1))
     gains = jnp.maximum(log_chances + jnp.log(count), -5)
     return jnp.mean(gains, where=jnp.arange(_POINTS) < count) - must_pay * 2 / jnp.sqrt(count)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _coverage(key: Array, table: Array, points: Array, count: Array) -> Coverage:
     is_own = jnp.arange(_POINTS) < count
     # Ties are broken at random: each parameter with itself, and integers with each other.

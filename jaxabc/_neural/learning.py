@@ -1,6 +1,6 @@
 """What one round learns: a summary of the data, and the likelihood of that summary."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,14 @@ from jaxabc._densities.region import Region
 from jaxabc._model.observed import Observed
 from jaxabc._neural import checks
 from jaxabc._neural.selecting import Selection, Sizes
-from jaxabc._numerics import linalg, random
+from jaxabc._numerics import random
 from jaxabc._summaries.embedding import Encoder
 from jaxabc._summaries.entries import EntryLearner
 from jaxabc._summaries.pooling import Pooling
 from jaxabc._summaries.protocol import Fitted, Learner
 from jaxabc._summaries.regression import RegressionLearner
 
-_STEPS_TO_GUIDE, _STEPS_AT_LAST = (500, 800), (1500, 10_000)  # The fewest and the most.
+_STEPS_TO_GUIDE, _STEPS_AT_LAST = (500, 600), (1500, 10_000)  # The fewest and the most.
 _STEPS_TO_CHOOSE = 2000
 _MOST_ENTRIES = 24  # That a likelihood is learned for directly.
 
@@ -57,7 +57,10 @@ def learn(
     steps = int(np.clip(count // 5, *(_STEPS_AT_LAST if is_last else _STEPS_TO_GUIDE)))
 
     def fit(fitted: Fitted, steps: int) -> tuple[Likelihood, Array]:
-        return _fit(key, region, selection, fitted.values, fitted.used, np.int32(steps))
+        examples = selection.examples
+        y = _standardised(key, fitted.values, examples.is_training, examples.is_wanted)
+        rows = selection.whitened, y, examples.is_training, selection.size
+        return fit_likelihood(key, region, *rows, fitted.used, np.int32(steps)), y
 
     trial_steps, best = steps if len(found) == 1 else min(steps, _STEPS_TO_CHOOSE), 0
     trials = [fit(fitted, trial_steps) for fitted in found]
@@ -71,13 +74,7 @@ def learn(
     return learners, Lesson(found[best], trials[best][0], likelihood, trials[best][1])
 
 
-@compiled(quickly=True)
-def _fit(
-    key: Array, region: Region, selection: Selection, values: Array, used: Array, steps: Any
-) -> tuple[Likelihood, Array]:
-    (spreading, training), is_training = random.split(key), selection.examples.is_training
-    y = standardised(spreading, values, values[-1], is_training)
-    y, near = jnp.where(selection.examples.is_wanted[:, None], y, 0), len(selection.whitened)
-    rows = selection.whitened, y[:near], is_training[:near], selection.size
-    with linalg.exact_matmul():
-        return fit_likelihood(training, region, *rows, used, steps), y
+@compiled(effort=0)
+def _standardised(key: Array, values: Array, is_training: Array, is_wanted: Array) -> Array:
+    y = standardised(random.fold(key, 2**20), values, values[-1], is_training)
+    return jnp.where(is_wanted[:, None], y, 0)

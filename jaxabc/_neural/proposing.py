@@ -56,8 +56,8 @@ class Change(NamedTuple):
     @property
     def has_settled(self) -> bool:
         return (
-            self.shift < 0.5
-            and 0.7 < self.narrowest <= self.widest < 1.4
+            self.shift < 0.75
+            and 0.6 < self.narrowest <= self.widest < 1.5
             and not self.has_lost_mode
         )
 
@@ -67,7 +67,7 @@ class Change(NamedTuple):
         return self.shift < 1 and self.narrowest > 1 / 3
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def next_proposal(
     posterior: Weighed,
     widened: Weighed,
@@ -166,7 +166,7 @@ def _change(proposal: Proposal, last: Region) -> tuple[Array, Array, Array]:
     )
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def draw_round(
     key: Array, space: Space, proposal: Proposal, points: Array, rows: Array
 ) -> tuple[Array, ...]:
@@ -193,13 +193,13 @@ def draw_round(
     return *kept, has_found
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def region_of(cloud: Array, modes: Array) -> Region:
     with linalg.exact_matmul():
         return Region.of_modes(cloud, modes)
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def rows_around(
     region: Region, points: Array, count: Array, least: Array
 ) -> tuple[Region, Array, Array]:

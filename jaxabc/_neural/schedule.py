@@ -45,8 +45,9 @@ class Schedule(NamedTuple):
         return cls(batch, length, min(budget // 10, _MOST_CHECKED), max(total, done), parts > 1)
 
     def first(self, start: int) -> Round:
-        due = self._end(start + self.length)
-        return self._round(due, self._end(due + self.looks_ahead * self.length // 2), self.length)
+        due = self._end(start + self.length, self.length)
+        ahead = due + self.looks_ahead * self.length // 2
+        return self._round(due, self._end(ahead, self.length), self.length)
 
     def after(self, last: Round, change: Change | None) -> Round:
         """A settled proposal serves twice as long. Workers run ahead unless it changes fast.
@@ -54,12 +55,12 @@ class Schedule(NamedTuple):
         Which rows a lesson sees thus depends on the simulations alone, and never on their timing.
         """
         length = 2 * last.length if change and change.has_settled else self.length
-        end = self._end(last.planned + length)
+        end = self._end(last.planned + length, length)
         if not (self.looks_ahead and change and change.is_slow):
             return self._round(end, end, length)
         if last.due < last.planned:
             return self._round(last.planned, end, length)
-        return self._round(end, self._end(end + length), length)
+        return self._round(end, self._end(end + length, length), length)
 
     def resumed(self, stored: Round, done: int) -> Round:
         """The same, if the budget is."""
@@ -69,9 +70,9 @@ class Schedule(NamedTuple):
         )
         return self._round(due, planned, max(stored.length // self.length, 1) * self.length)
 
-    def _end(self, row: int) -> int:
+    def _end(self, row: int, length: int) -> int:
         """The last round is long enough to learn from, beside the rows that are held out."""
-        return self.total if self.total - row < self.checked + self.length // 2 else row
+        return self.total if self.total - row < self.checked + length // 2 else row
 
     def _round(self, due: int, planned: int, length: int) -> Round:
         return Round(planned if planned == self.total else due, planned, length)

@@ -1,6 +1,7 @@
 """Choosing the rows of the table that a round learns from."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ from jaxabc._numerics import linalg, random
 from jaxabc._numerics.batching import padded_size, true_rows
 from jaxabc._numerics.layout import ravel
 from jaxabc._simulating.table import Table
-from jaxabc._summaries.protocol import Examples
-from jaxabc._summaries.scaling import Scaling, bounded
+from jaxabc._summaries.protocol import ChosenRows, Examples
+from jaxabc._summaries.scaling import bounded
 
-_ROWS_TO_GUIDE, _MOST_ROWS, _ROWS_OUTSIDE = 8192, 65_536, 3072
+_ROWS_TO_GUIDE, _MOST_ROWS, _ROWS_OUTSIDE = 4096, 65_536, 2048
 _NUMBERS_TO_GUIDE, _MOST_NUMBERS, _NUMBERS_OUTSIDE = 2**24, 2**27, 2**22
 
 
@@ -52,8 +53,16 @@ class Selection(NamedTuple):
     is_enough: Array
 
 
-@compiled(quickly=True)
-def select(
+def select(key: Array, space: Space, table: Table, *rest: Any, sizes: Sizes) -> Selection:
+    """Compiled code would return a copy of the table, so the examples get it afterwards."""
+    table = jax.device_put(table)
+    found = _select(key, space, table, *rest, sizes=sizes)
+    data = dataclasses.replace(found.examples.data, table=table.data)
+    return found._replace(examples=found.examples._replace(data=data))
+
+
+@compiled(effort=1)
+def _select(
     key: Array,
     space: Space,
     table: Table,
@@ -84,19 +93,18 @@ def select(
 
     is_near, is_outside = mask(0, sizes.near, count), mask(sizes.near, sizes.outside, num_outside)
     is_fresh = mask(sizes.near + sizes.outside, sizes.fresh - 1, is_fresh.sum())
-    data = jnp.where(ids[:, None] < 0, observed, table.data[ids])
-    is_inlier, is_enough = inliers(observed, data, is_near, is_last)
+    data = ChosenRows(table.data, observed, ids)
+    is_inlier, is_enough = inliers(data, is_near, is_last)
     is_training, is_far = is_near & is_inlier, is_outside & is_inlier & (depths[ids] > 4) & ~is_last
-    is_fresh, is_outside = is_fresh & is_inlier, is_outside & jnp.isfinite(data).all(axis=1)
+    is_fresh, is_outside = is_fresh & is_inlier, is_outside & jnp.isfinite(table.data).all(1)[ids]
 
     with linalg.exact_matmul():
         whitened, d = region.whiten(points[near]), space.size
     told = np.r_[: sizes.modes * d, MOST_MODES * d : MOST_MODES * d + sizes.modes - 1]
     parameters = bounded(ravel(jax.vmap(space.parameters)(points[near]), leading=1))
-    is_wanted, data = is_training | is_far | is_fresh | (ids < 0), bounded(data)
-    scaling = Scaling.of(data, is_training, observed)
-    masks = is_wanted, is_training, is_outside
-    examples = Examples(data, ids, *masks, whitened[:, told], parameters, scaling)
+    masks = is_training | is_far | is_fresh | (ids < 0), is_training, is_outside
+    examples = Examples.of(data, masks, whitened[:, told], parameters, d)
+    examples = examples._replace(data=ChosenRows(None, observed, ids))
     return Selection(examples, points[ids], whitened, count, is_fresh, is_far, is_enough)
 
 

@@ -49,7 +49,7 @@ def widen(
     return _weigh(key, space, likelihood, cloud, posterior.draws, rounds, posterior.knee)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _weigh(
     key: Array,
     space: Space,

@@ -36,6 +36,11 @@ def squared_norm(x: Array) -> Array:
     return sum((x[..., i, :] ** 2 for i in range(1, x.shape[-2])), x[..., 0, :] ** 2)
 
 
+def column_means(x: Array) -> Array:
+    """Over the last axis but one. As a product it is many times faster on a CPU."""
+    return jnp.full(x.shape[-2], 1 / x.shape[-2], x.dtype) @ x
+
+
 def gram(left: Array, right: Array) -> Array:
     """`left @ right.mT`. For a few long rows, a CPU is quicker without its matrix routines."""
     if left.shape[-2] > _FEW:

@@ -20,41 +20,44 @@ def block_size(rows: int, numbers: int, least: int = 1) -> int:
     return max(n for n in range(1, min(wanted, rows) + 1) if rows % n == 0 and n & (n - 1) == 0)
 
 
-def map_blocks(function: Callable[[Array], Any], blocks: Array, mask: Array) -> Any:
-    """`function(rows)` for each block of row numbers that has one in use, and zeros elsewhere."""
-    once = jax.jit(function)  # One trace serves both uses.
-    shapes = once.eval_shape(blocks[0])
-    empty = jax.tree.map(lambda x: jnp.zeros((len(mask), *x.shape[1:]), x.dtype), shapes)
+def map_rows(function: Callable[..., Any], mask: Array, size: int, *arrays: Any) -> Any:
+    """A function of `size` rows of the arrays at a time. A block with none in use gets zeros."""
 
-    def fill(rows: Array, found: Any) -> Any:
-        return jax.tree.map(lambda x, new: x.at[rows].set(new), found, once(rows))
+    def write(found: Any, new: Any, first: Array) -> Any:
+        return jax.lax.dynamic_update_slice_in_dim(found, new, first, 0)
 
-    return _over_blocks(fill, blocks, mask, empty)
+    return _over_blocks(function, write, lambda x: (len(mask), *x.shape[1:]), mask, size, arrays)
 
 
-def map_rows(function: Callable[..., Any], mask: Array, size: int, *arrays: Array) -> Any:
-    """A function of `size` rows of the arrays at a time."""
-    blocks = jnp.arange(len(mask)).reshape(-1, size)
-    return map_blocks(lambda rows: function(*(x[rows] for x in arrays)), blocks, mask)
+def sum_rows(function: Callable[..., Any], mask: Array, size: int, *arrays: Any) -> Any:
+    """The sum of the function's values, over the blocks that have a row in use."""
+    return _over_blocks(function, lambda x, new, _: x + new, jnp.shape, mask, size, arrays)
 
 
 def gram(x: Array, mask: Array) -> Array:
     """`x.T @ x`, over the rows in use."""
 
-    def add(rows: Array, total: Array) -> Array:
-        block = jnp.where(mask[rows, None], x[rows], 0)
-        return total + block.T @ block
+    def of(x: Array, mask: Array) -> Array:
+        x = jnp.where(mask[:, None], x, 0)
+        return x.T @ x
 
-    blocks = jnp.arange(len(x)).reshape(-1, block_size(len(x), x.shape[1], 512))
-    return _over_blocks(add, blocks, mask, jnp.zeros((x.shape[1],) * 2, x.dtype))
+    return sum_rows(of, mask, block_size(len(x), x.shape[1], 512), x, mask)
 
 
 def _over_blocks(
-    update: Callable[[Array, Any], Any], blocks: Array, mask: Array, start: Any
+    function: Any, merge: Any, shape_of: Any, mask: Array, size: int, arrays: Any
 ) -> Any:
-    is_used = mask[blocks].any(axis=1)
-    used = true_rows(is_used, len(blocks))
-    return jax.lax.fori_loop(0, is_used.sum(), lambda i, x: update(blocks[used[i]], x), start)
+    def block(first: Any) -> Any:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), arrays)
+
+    def step(number: Array, found: Any) -> Any:
+        first = size * used[number]
+        return jax.tree.map(lambda x, new: merge(x, new, first), found, once(*block(first)))
+
+    once, is_used = jax.jit(function), mask.reshape(-1, size).any(axis=1)  # One trace serves twice.
+    used = jnp.argsort(~is_used)
+    zeros = jax.tree.map(lambda x: jnp.zeros(shape_of(x), x.dtype), once.eval_shape(*block(0)))
+    return jax.lax.fori_loop(0, is_used.sum(), step, zeros)
 
 
 def cycled(mask: Array, size: int) -> Array:

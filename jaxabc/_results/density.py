@@ -32,7 +32,7 @@ class Implied(NamedTuple):
         )
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def log_mass(key: Array, fitted: Proposal, space: Space) -> Array:
     """Of the prior times the likelihood that is `Implied`."""
     with linalg.exact_matmul():
@@ -55,7 +55,7 @@ def log_posterior(space: Space, likelihood: LogDensity, points: Array) -> Array:
     return jnp.add(*log_terms(space, likelihood, points))
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def particles(space: Space, pool: Pool) -> tuple[list[Array], Array]:
     # A draw of no weight may lie outside the support, and have no parameters.
     best = pool.points[jnp.argmax(pool.log_weights)]
@@ -63,7 +63,7 @@ def particles(space: Space, pool: Pool) -> tuple[list[Array], Array]:
     return jax.vmap(space.parameters)(points), jnp.exp(pool.log_weights)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def sample(key: Array, numbers: Array, pool: Pool, likelihood: LogDensity, space: Space) -> Any:
     with linalg.exact_matmul():
         target = partial(log_posterior, space, likelihood)

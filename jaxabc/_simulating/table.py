@@ -150,7 +150,7 @@ class Filler:
         return Probe(keys, table.points[rows], log_prior, table.data[rows])
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def _batch(
     key: Array, space: Space, points: Array, rows: Array, *, size: int, kind: str
 ) -> tuple[Array, list[Array]]:
@@ -163,12 +163,12 @@ def _padded(x: Any, rows: int, xp: Any) -> Any:
     return xp.pad(x, [(0, rows - len(x))] + [(0, 0)] * (x.ndim - 1))
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _with_room(arrays: list[Array], *, rows: int) -> list[Array]:
     return [_padded(x, rows, jnp) for x in arrays]
 
 
-@compiled(quickly=True, donate_argnums=(0, 1))
+@compiled(effort=1, donate_argnums=(0, 1))
 def _written(data: Array, is_done: Array, failed: Array, new: Array, first: Array) -> list[Array]:
     write = jax.lax.dynamic_update_slice_in_dim
     failed += jnp.sum(~jnp.isfinite(new).all(axis=1), dtype=jnp.int32)

@@ -36,8 +36,8 @@ class Cache(NamedTuple):
         are_due, places = jnp.arange(len(ids)) < is_new.sum(), true_rows(is_new, len(ids))
         new = rows.map_rows(compute, are_due, size, places)[running_sum(is_new) - 1]
         values = jnp.where(is_new[:, None], new, self.values[slots])
-        # Of two that want one slot, the later gets it.
-        slots = jnp.where(is_new, slots, len(self.ids))
-        owners = self.ids.at[slots].set(_NOBODY, mode="drop").at[slots].max(ids, mode="drop")
-        slots = jnp.where(owners.at[slots].get(mode="clip") == ids, slots, len(self.ids))
-        return Cache(owners, self.values.at[slots].set(values, mode="drop")), values
+        # Of two that want one slot, the later in the list gets it.
+        slots, places = jnp.where(is_new, slots, len(self.ids)), jnp.arange(len(ids))
+        owners = jnp.full(len(self.ids), -1).at[slots].max(places, mode="drop")
+        kept = jnp.where(owners[:, None] < 0, self.values, values[owners])
+        return Cache(jnp.where(owners < 0, self.ids, ids[owners]), kept), values

@@ -1,6 +1,7 @@
 """How the parameters change the weights of a series' autoregression."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxabc._numerics import linalg
+from jaxabc._numerics.rows import sum_rows
 
-_MOST_NUMBERS, _ROWS = 2**24, 4096  # In the regressions of all channels, for each so many rows.
+_MOST_NUMBERS, _AT_ONCE = 2**23, 8  # In the regressions of all channels; and entries at a time.
 _LEAST_SCORE = 4  # Standard errors.
 
 
@@ -37,16 +39,11 @@ def drifts(
         earlier = places[:length, None] - np.array(lags)
         factors = gain.T[:length] * (earlier >= 0)
 
-        def add(piece: Array, total: Array) -> Array:
-            x, y, own = (
-                jax.lax.dynamic_slice_in_dim(x, piece * rows, rows) for x in (z, white, parameters)
-            )
-            return total + _moments(x[:, earlier] * factors, y[:, places[:length]], own)
-
-        pieces = jnp.maximum(count // max(rows, _ROWS), 1)
-        moments = jax.lax.fori_loop(0, pieces, add, jnp.zeros((size + 1, size + 1)))
-        moments *= jnp.minimum(count / rows, 1)
-        slopes = _significant(moments[:-1, :-1], moments[:-1, -1], len(lags)).reshape(-1, len(lags))
+        moments = _moments(
+            z[:rows], earlier, factors, white[:rows, places[:length]], parameters[:rows]
+        )
+        moments, products = (x * jnp.minimum(count / rows, 1) for x in moments)
+        slopes = _significant(moments, products, len(lags)).reshape(-1, len(lags))
         return slopes.T[:, :, None] * gain[:, None] * slopes[1:].any()
 
     for view in (view for view in views if view.shape[1] >= 4 * len(lags)):
@@ -57,25 +54,32 @@ def drifts(
     return found
 
 
-def _moments(x: Array, y: Array, parameters: Array) -> Array:
-    """Of each parameter times each lag, and of `y`; less each entry's own fit to the parameters.
+def _moments(z: Array, earlier: Array, factors: Array, y: Array, parameters: Array) -> Any:
+    """Of each parameter times each lag, and their products with `y`.
 
-    The shapes are (rows, entries, lags) and (rows, entries).
+    The lags of each column of `y` are `z[:, earlier] * factors`. All are taken less that entry's
+    own fit to the parameters.
     """
 
-    def without(regressors: Array, table: Array) -> Array:
-        basis = jnp.linalg.qr(regressors)[0]
+    def without(basis: Array, table: Array) -> Array:
         return table - basis @ (basis.T @ table)
 
+    def of_entries(earlier: Array, factors: Array, y: Array) -> tuple[Array, Array]:
+        products = scaled[:, None, :, None] * (z[:, earlier] * factors)[:, :, None]
+        x = without(basis, products.reshape(len(z), -1)).reshape(y.size, -1)
+        y = without(basis, y.T * weights).reshape(-1, 1)
+        return x.T @ x, (y.T @ x)[0]
+
     # Each row counts by its own noise, and no wild one decides the fit.
-    noise = without(parameters, y)
-    weights, sizes = (1 / (jnp.sqrt(jnp.mean(each**2, 1)) + 1e-3) for each in (noise, x[..., 0]))
+    noise, nearest = without(jnp.linalg.qr(parameters)[0], y), z[:, earlier[:, 0]] * factors[:, 0]
+    weights, sizes = (1 / (jnp.sqrt(jnp.mean(each**2, 1)) + 1e-3) for each in (noise, nearest))
     weights = jnp.minimum(weights, 2 * jnp.sort(weights / sizes)[len(y) // 2] * sizes)[:, None]
     scaled = parameters * weights
-    products = (scaled[:, None, :, None] * x[:, :, None]).reshape(*y.shape, -1)
-    table = jnp.concatenate([products, (y * weights)[..., None]], axis=2)
-    flat = without(scaled, table.reshape(len(y), -1)).reshape(y.size, -1)
-    return flat.T @ flat
+    basis = jnp.linalg.qr(scaled)[0]
+    # A few entries at a time, padded with entries of zeros.
+    room = (0, -len(factors) % _AT_ONCE), (0, 0)
+    arrays = [jnp.pad(x, room) for x in (earlier, factors, y.T)]
+    return sum_rows(of_entries, jnp.ones(len(arrays[0]), bool), _AT_ONCE, *arrays)
 
 
 def _significant(moments: Array, products: Array, kept: int) -> Array:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
@@ -36,49 +35,22 @@ class EntryLearner:
     num_parameters: int = static()
 
     def fit(self, key: Array, examples: Examples) -> tuple["EntryLearner", Fitted]:
-        d, is_all = self.num_parameters, self.width == examples.data.shape[1]
-        ranking = None if is_all else rank(examples, d=d)
-        return self, _entries(examples, ranking, width=self.width, d=d)
+        return self, _entries(examples, width=self.width, d=self.num_parameters)
 
 
-class Ranking(NamedTuple):
-    """The entries, from the one that depends most on the parameters."""
-
-    places: Array
-    num_relevant: Array  # Beyond what chance gives in one run in 50,
-    num_likely: Array  # and in one in 5.
-
-
-@compiled(quickly=True)
-def rank(examples: Examples, *, d: int) -> Ranking:
-    """By the largest correlation of an entry's value or size with a target's."""
-
-    def normalised(x: Array) -> Array:
-        x -= x.mean(axis=0)
-        return x / (jnp.linalg.norm(x, axis=0) + 1e-20)
-
-    rows, size = examples.sample(examples.sample_size), examples.data.shape[1]
-    z, targets = jnp.clip(examples.scaling(examples.data[rows]), -3, 3), examples.targets[rows]
-    with linalg.exact_matmul():
-        basis = normalised(jnp.hstack([targets, jnp.abs(targets)]))
-        best = [jnp.abs(basis.T @ normalised(x)).max(axis=0) for x in (z, jnp.sqrt(jnp.abs(z)))]
-    scores = jnp.maximum(*best) * jnp.sqrt(jnp.minimum(examples.is_training.sum(), len(rows)))
-    counts = (jnp.sum(scores > np.sqrt(2 * np.log(n * size * d)).item()) for n in (40, 4))
-    return Ranking(jnp.argsort(-scores).astype(jnp.int32), *counts)
-
-
-@compiled(quickly=True)
-def _entries(examples: Examples, ranking: Ranking | None, *, width: int, d: int) -> Fitted:
+@compiled(effort=0)
+def _entries(examples: Examples, *, width: int, d: int) -> Fitted:
     places, used = jnp.arange(width, dtype=jnp.int32), jnp.asarray(width)
-    if ranking is not None:
+    if drops_entries := width < examples.data.shape[1]:
+        ranking = examples.ranking
         places, wanted = ranking.places[:width], jnp.maximum(ranking.num_relevant, d) + 2
         used = jnp.minimum(jnp.minimum(ranking.num_likely, wanted), width)
         used *= ranking.num_relevant <= width
     own = jax.tree.map(lambda x: x[places], examples.scaling)
-    values = own(examples.data[:, places]) * (jnp.arange(width) < used)
+    values = own(examples.data.columns(places)[:]) * (jnp.arange(width) < used)
     with linalg.exact_matmul():
         distances = compare(values, examples.is_training)[0]
     summary = Entries(examples.scaling, places)
     return Fitted(
-        summary, values, used.astype(jnp.int32), ranking is not None, distances, jnp.array(False)
+        summary, values, used.astype(jnp.int32), drops_entries, distances, jnp.array(False)
     )

@@ -205,8 +205,8 @@ def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:
         weights = _random(units, len(inputs) + 1) / len(inputs) ** 0.5
         return step(weights[:, 1:] @ inputs + weights[:, :1])
 
-    context = jnp.concatenate([design[:1], functions(volatility), functions(1.5 * levels)])
-    return (context @ jnp.concatenate(moments).T).ravel()[1:] / length
+    context = design[:1], functions(volatility), functions(1.5 * levels)
+    return jnp.concatenate([x @ jnp.concatenate(moments).T for x in context]).ravel()[1:] / length
 
 
 def _running_means(x: Array) -> Array:

@@ -1,14 +1,38 @@
 """What a summary is learned from, and what learning one gives."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc._numerics.rows import cycled
-from jaxabc._summaries.scaling import Scaling
+from jaxabc._summaries.ranking import Ranking, rank
+from jaxabc._summaries.scaling import Scaling, bounded
 
-_NUMBERS, _LEAST_ROWS = 2**22, 4096
+_RANKED_ROWS = 8192
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ChosenRows:
+    """Rows of a table, which are indexed like an array and copied only then."""
+
+    table: Any
+    observed: Array
+    ids: Array  # Each one's place in the table, or -1 for the observed data.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.ids), len(self.observed)
+
+    def __getitem__(self, rows: Any) -> Array:
+        ids = self.ids[rows]
+        return bounded(jnp.where(ids[..., None] < 0, self.observed, self.table[ids]))
+
+    def columns(self, places: Any) -> "ChosenRows":
+        return ChosenRows(self.table[:, places], self.observed[places], self.ids)
 
 
 class Examples(NamedTuple):
@@ -17,27 +41,29 @@ class Examples(NamedTuple):
     Those near the posterior alternate between two folds, and each keeps its fold in every round.
     """
 
-    data: Array  # (rows, entries)
-    ids: Array  # (rows,), each one's place in the table
+    data: ChosenRows  # (rows, entries)
     is_wanted: Array  # (rows,), whether it needs a summary
     is_training: Array  # (rows,)
     is_outside: Array  # (rows,), whether it is far from the posterior
     targets: Array  # (near, targets): whitened parameters; the first d are the heaviest mode's
     parameters: Array  # (near, leaves' entries), as the simulator got them
     scaling: Scaling  # Of the entries.
+    ranking: Ranking
 
-    @property
-    def sample_size(self) -> int:
-        """Rows that are enough for a correlation or a principal component."""
-        return min(len(self.targets), max(_NUMBERS // self.data.shape[1], _LEAST_ROWS))
-
-    def sample(self, size: int) -> Array:
-        """The numbers of so many training rows, which repeat if they are fewer."""
-        return cycled(self.is_training, size)
+    @classmethod
+    def of(
+        cls, data: ChosenRows, masks: Sequence[Array], targets: Array, parameters: Array, d: int
+    ) -> "Examples":
+        is_wanted, is_training, is_outside = masks
+        scaling = Scaling.of(data[Scaling.rows(is_training, data.shape[1])], data.observed)
+        size = min(len(targets), _RANKED_ROWS)
+        sample = targets[:size], is_training[:size]
+        ranking = rank(lambda rows: scaling(data[rows]), data.shape[1], *sample, d)
+        return cls(data, is_wanted, is_training, is_outside, targets, parameters, scaling, ranking)
 
     def fold(self, number: Array) -> Array:
         """Which rows are a fold's training rows."""
-        return self.is_training & (jnp.arange(len(self.ids)) % 2 == number)
+        return self.is_training & (jnp.arange(len(self.is_training)) % 2 == number)
 
 
 class Fitted(NamedTuple):

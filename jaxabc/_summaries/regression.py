@@ -16,18 +16,17 @@ from jaxabc._numerics.layout import static
 from jaxabc._summaries import embedding, ridge
 from jaxabc._summaries.cache import Cache
 from jaxabc._summaries.comparing import compare
-from jaxabc._summaries.entries import rank
 from jaxabc._summaries.pooling import Pooling
 from jaxabc._summaries.protocol import Examples, Fitted
 from jaxabc._summaries.residuals import neighbours
-from jaxabc._summaries.ridge import Fit, Ridges
+from jaxabc._summaries.ridge import Fit, Fits, Ridges
 from jaxabc._summaries.scaling import Scaling
 from jaxabc._summaries.statistics import (
-    COMPACT,
     GAUSSIAN,
     Predictions,
     Statistics,
     columns,
+    first_joined,
     fit_statistics,
 )
 
@@ -59,62 +58,65 @@ class RegressionLearner:
     def fit(self, key: Array, examples: Examples) -> tuple["RegressionLearner", Fitted]:
         d, encoders = self.num_parameters, self.encoders
         cache, pooled = _pooled(self.cache, self.pooling, examples)
-        statistics = fit_statistics(
-            examples, rank(examples, d=d), self.pooling, d=d, lags=self.lags
-        )
+        statistics = fit_statistics(examples, self.pooling, d=d, lags=self.lags)
         if encoders is not None:
             statistics = statistics._replace(embedding=embedding.fit(key, encoders, examples))
             encoders = statistics.embedding.encoder  # type: ignore[union-attr]
         ridges, scaling, targets = _prepared(columns(statistics, examples, pooled), examples, d=d)
         means, products, is_plain, comparison = _means(ridges, _fit(ridges, targets), targets, d=d)
-        spreads = _fit(ridges, products), products, is_plain
+        spreads = _fit(ridges, products), is_plain
         fitted = _summary(
             statistics, scaling, ridges, means, spreads, comparison, d=d, width=self.width
         )
         return dataclasses.replace(self, cache=cache, encoders=encoders), fitted
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _pooled(cache: Cache, pooling: Pooling, examples: Examples) -> tuple[Cache, Array]:
     def of(places: Array) -> Array:
         return jnp.nan_to_num(jax.vmap(pooling.__call__)(examples.data[places]))
 
     # The statistics take about 16 numbers for each entry.
-    size = rows.block_size(len(examples.ids), 16 * examples.data.shape[1])
+    size = rows.block_size(examples.data.shape[0], 16 * examples.data.shape[1])
     with linalg.exact_matmul():
-        return cache.look_up(examples.ids, examples.is_wanted, of, size)
+        return cache.look_up(examples.data.ids, examples.is_wanted, of, size)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _prepared(groups: list[Array], examples: Examples, *, d: int) -> tuple[Ridges, Any, Array]:
     """The regressions, the scaling and centre of their columns, and their targets."""
-    x, is_training = jnp.hstack(groups), examples.is_training
+    is_training, count = examples.is_training, examples.is_training.sum()
     ends = np.cumsum([0, *(group.shape[1] for group in groups)]).tolist()
-    spans = *itertools.pairwise(ends), (ends[COMPACT], ends[-1]), (0, ends[-1])
-    scaling, weights = Scaling.of(x, is_training), is_training / is_training.sum()
-    x = jnp.nan_to_num(scaling(x))
+    spans = *itertools.pairwise(ends), (ends[first_joined(examples.data.shape[1])], ends[-1])
+
+    def joined(places: Array) -> Array:
+        return jnp.hstack([group[places] for group in groups])
+
+    scaling = Scaling.of(joined(Scaling.rows(is_training, ends[-1])))
     # With room for the products of errors, so that both fits share their compiled code.
-    room = (0, len(x) - len(examples.targets)), (0, len(_pairs(d)[0]))
+    room = (0, len(is_training) - len(examples.targets)), (0, len(_pairs(d)[0]))
     targets = jnp.pad(examples.targets, room)
     # A target that never varies must come out as zero, and not as rounding error.
     targets -= targets[jnp.argmax(is_training)]
     with linalg.exact_matmul():
-        centre, targets = weights @ x, (targets - weights @ targets) * is_training[:, None]
-        return (
-            Ridges.of(x - centre, is_training, examples.is_wanted, spans),
-            (scaling, centre),
-            targets,
+        targets = (targets - is_training / count @ targets) * is_training[:, None]
+        ridges, centre = Ridges.of(
+            lambda places: jnp.nan_to_num(scaling(joined(places))),
+            is_training,
+            examples.is_wanted,
+            spans,
         )
+    return ridges, (scaling, centre), targets
 
 
-@compiled(quickly=True)
-def _fit(ridges: Ridges, targets: Array) -> Fit:
+@compiled(effort=1)
+def _fit(ridges: Ridges, targets: Array) -> Fits:
     with linalg.exact_matmul():
         return ridges.fit(targets)
 
 
-@compiled(quickly=True)
-def _means(ridges: Ridges, fits: Fit, targets: Array, *, d: int) -> tuple[Fit, Array, Array, Any]:
+@compiled(effort=1)
+def _means(ridges: Ridges, fits: Fits, targets: Array, *, d: int) -> tuple[Fit, Array, Array, Any]:
     """Predictions of the targets, and the products of their errors.
 
     With them come whether they use the Gaussian statistics alone, and how the data `compare`.
@@ -122,13 +124,13 @@ def _means(ridges: Ridges, fits: Fit, targets: Array, *, d: int) -> tuple[Fit, A
     is_training, sample = ridges.is_training, rows.cycled(ridges.is_training, 8192)
 
     def attempt(is_plain: Array) -> tuple[Fit, Array]:
-        fit = ridge.stacked(fits, targets, is_training, _allowed(ridges, is_plain))
+        fit = ridge.stacked(fits, _allowed(ridges, is_plain))
         return fit, _errors(fit.held_out[sample], targets[sample], is_training.sum(), d)
 
     with linalg.exact_matmul():
         both, errors = jax.lax.map(attempt, jnp.array([False, True]))
         # What each group predicts, among the rows whose predictions are nearest the observed's.
-        by_group = jnp.moveaxis(fits.held_out[..., :d], 0, 1).reshape(len(targets), -1)
+        by_group = fits.held_out[..., :d].reshape(len(targets), -1)
         gaps = jnp.sum((both.held_out[0] - both.held_out[0, -1]) ** 2, axis=1)
         share = jnp.maximum(0.25, 10 * by_group.shape[1] / is_training.sum())
         is_near = is_training & (gaps <= rows.quantiles(gaps, is_training, share))
@@ -143,21 +145,21 @@ def _means(ridges: Ridges, fits: Fit, targets: Array, *, d: int) -> tuple[Fit, A
     return means, products, is_plain, (distances, is_misfit)
 
 
-@compiled(quickly=True)
+@compiled(effort=0)
 def _summary(
     statistics: Statistics,
     scaling: tuple[Scaling, Array],
     ridges: Ridges,
     means: Fit,
-    spreads: tuple[Fit, Array, Array],
+    spreads: tuple[Fits, Array],
     comparison: tuple[Array, Array],
     *,
     d: int,
     width: int,
 ) -> Fitted:
-    (fits, products, is_plain), is_training = spreads, ridges.is_training
+    (fits, is_plain), is_training = spreads, ridges.is_training
     with linalg.exact_matmul():
-        spread = ridge.stacked(fits, products, is_training, _allowed(ridges, is_plain))
+        spread = ridge.stacked(fits, _allowed(ridges, is_plain))
         axes, useful = _informative(means.held_out, spread.held_out, is_training, d, width)
         # Any d predictions are those of some parameters. More may contradict each other.
         used = jnp.minimum(useful, jnp.where(comparison[1], d, width)).astype(jnp.int32)

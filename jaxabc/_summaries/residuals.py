@@ -79,7 +79,7 @@ class Residuals:
         solver = linalg.inverse(targets.T @ targets + ridge) @ targets.T
         noise = _evened(z - targets @ (solver @ z))
         innovations = Innovations(_autoregressions(noise, count, lags), lags)
-        unit = jnp.sqrt(jnp.mean(innovations(noise) ** 2, axis=0)) + 1e-3
+        unit = jnp.sqrt(linalg.column_means(innovations(noise) ** 2)) + 1e-3
         white, views = innovations(z) / unit, [reference.rows for reference in pooling.references]
         gains = _lagged(scale, lags) / scale / unit
         if (drift := drifts(z, white, parameters, count, gains, views, lags)) is not None:
@@ -89,7 +89,7 @@ class Residuals:
                 return white - targets @ drift[i] * _shifted(z, jnp.array(lags)[i], max(lags))
 
             white = jax.lax.fori_loop(0, len(lags) * drift.any(), subtract, white)
-        bends = components(white - white.mean(axis=0), min(3 * len(solver) - 3, size // 2))
+        bends = components(white - linalg.column_means(white), min(3 * len(solver) - 3, size // 2))
         mean, basis = solver @ white, _orthonormal((innovations(leading.T) / unit).T)
         # Beside those directions, the slopes are shrunk by as much as chance explains.
         rest = mean - mean @ basis @ basis.T
@@ -122,8 +122,8 @@ class Residuals:
         rest = white - white @ self.bends @ self.bends.T
         gaussian = [estimate, jnp.log(error**2 @ self.channels + 1e-6)]
 
-        sizes = jnp.stack([error**2, jnp.abs(error), rest**2, jnp.abs(rest)])
-        levels = jnp.log(sizes @ jnp.hstack([self.channels, self.quarters]) + 1e-6)
+        sizes, parts = (error**2, abs(error), rest**2, abs(rest)), (self.channels, self.quarters)
+        levels = jnp.log(jnp.stack([x @ jnp.hstack(parts) for x in sizes]) + 1e-6)
         error /= 1.25 * jnp.abs(error).mean() + 1e-3
         memory = (error * _lagged(error, lags)) @ self.channels
         tails = jnp.log(np.array([[0.1], [1], [5]], np.float32) + error**2) @ self.channels[:, 0]
@@ -134,8 +134,8 @@ class Residuals:
             tails,
             jnp.log(precisions),
         ]
-        local = jnp.stack([step(error), jnp.abs(error) - jnp.abs(error).mean()]) @ self.patterns
-        return [jnp.concatenate(gaussian), jnp.concatenate(noise), local.ravel()]
+        local = [x @ self.patterns for x in (step(error), abs(error) - abs(error).mean())]
+        return [jnp.concatenate(gaussian), jnp.concatenate(noise), jnp.concatenate(local)]
 
 
 def components(z: Array, count: int) -> Array:

@@ -1,6 +1,7 @@
 """Ridge regressions, with a penalty for each target that cross-validation chooses."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +22,20 @@ class Fit(NamedTuple):
     held_out: Any  # (rows, targets), each row predicted by a fit without it
 
 
+class Fits(NamedTuple):
+    """One for each group, and the moments that `stacked` needs."""
+
+    slopes: Array  # (features, groups, targets)
+    held_out: Array  # (rows, groups, targets)
+    moments: Array  # (targets, groups, groups), of those on the training rows
+    products: Array  # (targets, groups), of those and the targets
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Ridges:
     """A regression for each group of centred features, on the rows that are `training`."""
 
-    x: Array
     is_training: Array
     is_wanted: Array  # The rows to predict.
     variances: list[Array]  # For each group: along its principal axes,
@@ -36,65 +45,82 @@ class Ridges:
 
     @classmethod
     def of(
-        cls, x: Array, is_training: Array, is_wanted: Array, groups: tuple[tuple[int, int], ...]
-    ) -> "Ridges":
-        gram = rows.gram(x, is_training)
-        variances, axes = zip(*(linalg.eigh(gram[a:b, a:b]) for a, b in groups), strict=True)
+        cls,
+        features: Callable[[Array], Array],
+        is_training: Array,
+        is_wanted: Array,
+        groups: tuple[tuple[int, int], ...],
+    ) -> tuple["Ridges", Array]:
+        """From the `features` of some rows, given their numbers. With it comes their mean."""
 
-        def rotated(x: Array) -> list[Array]:
+        def moments(places: Array, mask: Array) -> tuple[Array, Array]:
+            x = features(places) * mask[:, None]
+            return x.T @ x, linalg.column_means(x) * len(x) / is_training.sum()
+
+        def rotated(places: Array) -> list[Array]:
+            x = features(places) - centre
             return [x[:, a:b] @ own for (a, b), own in zip(groups, axes, strict=True)]
 
-        scores = rows.map_rows(rotated, is_wanted, rows.block_size(len(x), x.shape[1], 512), x)
-        return cls(x, is_training, is_wanted, list(variances), list(axes), scores, groups)
+        places = jnp.arange(len(is_wanted))
+        size = rows.block_size(len(places), groups[-1][1], 512)
+        gram, centre = rows.sum_rows(moments, is_training, size, places, is_training)
+        gram -= is_training.sum() * jnp.outer(centre, centre)
+        variances, axes = zip(*(linalg.eigh(gram[a:b, a:b]) for a, b in groups), strict=True)
+        scores = rows.map_rows(rotated, is_wanted, size, places)
+        return cls(is_training, is_wanted, list(variances), list(axes), scores, groups), centre
 
-    def fit(self, y: Array) -> Fit:
-        """To centred targets, which are zero outside the training rows. Groups are a first axis."""
-        count, cross, sizes = self.is_training.sum(), self.x.T @ y, list(map(len, self.axes))
+    def fit(self, y: Array) -> Fits:
+        """To centred targets, which are zero outside the training rows."""
+        sizes, total, mask = list(map(len, self.axes)), self.groups[-1][1], self.is_training
+        size = rows.block_size(len(y), total, 512)
+        products = jnp.vstack(
+            rows.sum_rows(lambda y, *xs: [x.T @ y for x in xs], mask, size, y, *self.scores)
+        )
         owners = np.repeat(np.arange(len(sizes)), sizes) == np.arange(len(sizes))[:, None]
-        pairs = list(zip(self.groups, self.axes, strict=True))
-        products = jnp.vstack([axes.T @ cross[a:b] for (a, b), axes in pairs])
-        choose = jax.vmap(_inverses, (0, None, None, None, None))
-        inverses = choose(
-            owners, jnp.hstack(self.variances), products, jnp.sum(y**2, 0), count
-        ).sum(0)
+        shared = jnp.hstack(self.variances), products, jnp.sum(y**2, axis=0), mask.sum()
+        inverses = jax.vmap(lambda is_own: _inverses(is_own, *shared))(owners).sum(axis=0)
         weights, inverses = (
             jnp.split(x, np.cumsum(sizes)[:-1]) for x in (products * inverses, inverses)
         )
 
-        def held_out(y: Array, is_training: Array, *scores: Array) -> Array:
+        def held_out(y: Array, mask: Array, *scores: Array) -> Array:
             predictions = jnp.stack(list(map(jnp.matmul, scores, weights)), axis=1)
             leverage = jnp.stack([x**2 @ own for x, own in zip(scores, inverses, strict=True)], 1)
-            return _without_row(predictions, leverage * is_training[:, None, None], y[:, None])
+            return _without_row(predictions, leverage * mask[:, None, None], y[:, None])
 
-        size = rows.block_size(len(y), len(cross), 512)
-        found = rows.map_rows(held_out, self.is_wanted, size, y, self.is_training, *self.scores)
+        def moments(y: Array, mask: Array, found: Array) -> tuple[Array, Array]:
+            x = found.T * mask
+            return x @ x.mT, (x @ y.T[:, :, None])[..., 0]
+
+        found = rows.map_rows(held_out, self.is_wanted, size, y, mask, *self.scores)
         slopes = [
-            jnp.pad(axes @ own, [(a, len(cross) - b), (0, 0)])
-            for ((a, b), axes), own in zip(pairs, weights, strict=True)
+            jnp.pad(axes @ own, [(a, total - b), (0, 0)])
+            for (a, b), axes, own in zip(self.groups, self.axes, weights, strict=True)
         ]
-        return Fit(jnp.stack(slopes), found.swapaxes(0, 1))
+        return Fits(
+            jnp.stack(slopes, 1), found, *rows.sum_rows(moments, mask, size, y, mask, found)
+        )
 
 
-def stacked(fits: Fit, y: Array, is_training: Array, is_allowed: Array) -> Fit:
+def stacked(fits: Fits, is_allowed: Array) -> Fit:
     """The groups' fits, combined by a regression on their predictions (Wolpert 1992).
 
     So a group that says nothing adds little noise, however many columns it has. No share is
     negative: held-out predictions from noise are anticorrelated with the target.
     """
-    x = jnp.moveaxis(fits.held_out * is_allowed[:, None, None] * is_training[:, None], 2, 0)
-    moments = x @ x.mT + 1e-6 * is_training.sum() * jnp.eye(len(is_allowed))
-    products = (x @ y.T[:, :, None])[..., 0]
+    count, products = len(is_allowed), fits.products * is_allowed
+    moments = fits.moments + 0.01 * jnp.eye(count)
 
     def descend(turn: Array, shares: Array) -> Array:
         """Along one coordinate."""
-        i = len(is_allowed) - 1 - turn % len(is_allowed)
+        i = count - 1 - turn % count
         change = (products[:, i] - jnp.sum(moments[:, i] * shares, axis=1)) / moments[:, i, i]
-        return shares.at[:, i].set(jnp.maximum(shares[:, i] + change, 0))
+        return shares.at[:, i].set(jnp.maximum(shares[:, i] + change, 0) * is_allowed[i])
 
-    shares = jax.lax.fori_loop(0, _SWEEPS * len(is_allowed), descend, jnp.zeros_like(products))
+    shares = jax.lax.fori_loop(0, _SWEEPS * count, descend, jnp.zeros_like(products))
     last = jnp.cumsum(is_allowed) * is_allowed == is_allowed.sum()
     shares = jnp.where(shares.any(axis=1, keepdims=True), shares, last)
-    return Fit(*(jnp.sum(part * shares.T[:, None], axis=0) for part in fits))
+    return Fit(*(sum(x[:, i] * shares[:, i] for i in range(count)) for x in fits[:2]))
 
 
 def ridge_on_host(x: np.ndarray, y: np.ndarray) -> Fit:

@@ -19,11 +19,15 @@ class Scaling(NamedTuple):
     centre: Any
     unit: Any
 
+    @staticmethod
+    def rows(mask: Array, columns: int) -> Array:
+        """Of the rows in use, as many as a scaling needs."""
+        return cycled(mask, int(np.clip(2**18 // columns, 256, 2048)))
+
     @classmethod
-    def of(cls, x: Array, mask: Array, observed: Array | None = None) -> "Scaling":
-        """From the rows in use. Logarithms are considered only if the observed values are given."""
-        size = int(np.clip(2**19 // x.shape[1], 256, 2048))  # These rows are enough.
-        x = jnp.sort(x[cycled(mask, size)].T, stable=False)
+    def of(cls, x: Array, observed: Array | None = None) -> "Scaling":
+        """Logarithms are considered only if the observed values are given."""
+        size, x = len(x), jnp.sort(x.T, stable=False)
         offset = jnp.full(len(x), -1.0)
         if observed is not None:
             smallest, lowest = jnp.where(x > 0, x, jnp.inf).min(1), jnp.minimum(x[:, 0], observed)

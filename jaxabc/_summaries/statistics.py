@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._numerics import linalg, rows
 from jaxabc._numerics.scales import tame
 from jaxabc._summaries.embedding import Embedding
-from jaxabc._summaries.entries import Ranking
 from jaxabc._summaries.pooling import Pooling
 from jaxabc._summaries.protocol import Examples
 from jaxabc._summaries.residuals import Residuals, components
@@ -20,8 +18,9 @@ from jaxabc._summaries.scaling import Scaling
 
 # Places among the groups: the one that a Gaussian likelihood would use, and the first after the
 # entries and their sizes, which are many and seldom matter.
-GAUSSIAN, COMPACT = 3, 2
+GAUSSIAN, _COMPACT = 3, 2
 _MOST_COLUMNS = 512  # Longer data enter a regression through their principal components.
+_NUMBERS, _FITTED_ROWS = 2**21, 4096  # The statistics are fitted to the more of these.
 _COMPONENTS, _RELEVANT, _LEAST_ROWS = 128, 64, 32
 
 
@@ -68,25 +67,25 @@ class Predictions(NamedTuple):
         return self._replace(intercept=self.intercept[:count], slopes=self.slopes[:, :count])
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def fit_statistics(
-    examples: Examples, ranking: Ranking, pooling: Pooling, *, d: int, lags: tuple[int, ...]
+    examples: Examples, pooling: Pooling, *, d: int, lags: tuple[int, ...]
 ) -> Statistics:
     """With residuals for each fold, along a leading axis."""
-    scaling, size = examples.scaling, examples.data.shape[1]
-    others = 0, len(examples.ids) - len(examples.targets)
+    scaling, ranking, (total, size) = examples.scaling, examples.ranking, examples.data.shape
+    others = 0, total - len(examples.targets)
     is_main = jnp.pad(examples.targets[:, :d].any(axis=1), others) & examples.is_training
     folds = jax.vmap(examples.fold)(jnp.arange(2)) & (is_main | (is_main.sum() < _LEAST_ROWS))
-    chosen = jax.vmap(lambda fold: rows.cycled(fold, examples.sample_size // 2))(folds)
+    half = min(len(examples.targets), max(_NUMBERS // size, _FITTED_ROWS)) // 2
+    chosen = jax.vmap(lambda fold: rows.cycled(fold, half))(folds)
     z = scaling(examples.data[chosen])
 
     # Data from outside the posterior show more plainly how the parameters move them.
     is_enough = examples.is_outside.sum() >= _LEAST_ROWS
-    far = rows.cycled(
-        jnp.where(is_enough, examples.is_outside, examples.is_training), min(z.shape[1], 2048)
-    )
+    far = jnp.where(is_enough, examples.is_outside, examples.is_training)
+    far = scaling(examples.data[rows.cycled(far, min(half, 1024))])
     with linalg.exact_matmul():
-        leading, patterns = _directions(scaling(examples.data[far]) - z.mean(axis=(0, 1)), d)
+        leading, patterns = _directions(far - linalg.column_means(z).mean(axis=0), d)
         # A simulator is more often linear in these than in unconstrained coordinates.
         parameters, whitener = _whitened(examples.parameters[chosen.ravel()], d)
         own = z, parameters.reshape(*chosen.shape, -1), folds.sum(axis=1)
@@ -98,20 +97,27 @@ def fit_statistics(
     return Statistics(scaling, leading, places, counts, pooling, residuals, None)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def columns(statistics: Statistics, examples: Examples, pooled: Array) -> list[Array]:
     """The examples' groups. Each fold's fit serves the other fold, and the first's the rest."""
-    near, total = len(examples.targets), len(examples.ids)
-    size = rows.block_size(math.gcd(near // 2, total - near), examples.data.shape[1], 16)
-    folds = np.arange(near).reshape(-1, size, 2).swapaxes(1, 2).reshape(-1, size)
-    blocks = jnp.asarray(np.vstack([folds, np.arange(near, total).reshape(-1, size)]))
+    near, (total, entries) = len(examples.targets), examples.data.shape
+    size = rows.block_size(math.gcd(near, total), entries // 2, 32)
 
-    def of(block: Array) -> list[Array]:
-        own = statistics.of_fold(jnp.where(block[0] < near, 1 - block[0] % 2, 0))
-        return jax.vmap(own.groups)(examples.data[block], pooled[block])
+    def of_fold(places: Array) -> list[Array]:
+        own = statistics.of_fold(jnp.where(places[0] < near, 1 - places[0] % 2, 0))
+        return jax.vmap(own.groups)(examples.data[places], pooled[places])
+
+    def of_block(places: Array) -> list[Array]:
+        folds = jax.lax.map(of_fold, places.reshape(-1, 2).T)
+        return [x.swapaxes(0, 1).reshape(size, -1) for x in folds]
 
     with linalg.exact_matmul():
-        return rows.map_blocks(of, blocks, examples.is_wanted)
+        return rows.map_rows(of_block, examples.is_wanted, size, jnp.arange(total))
+
+
+def first_joined(entries: int) -> int:
+    """The groups from this one on also enter a regression together."""
+    return 0 if entries <= _RELEVANT else _COMPACT
 
 
 def _whitened(x: Array, d: int) -> tuple[Array, Array]:
@@ -128,5 +134,5 @@ def _directions(z: Array, d: int) -> tuple[Array, Array]:
     size = z.shape[1]
     leading = components(z, min(2 * d + 4, size) if size <= _MOST_COLUMNS else _COMPONENTS)
     sizes = jnp.log(jnp.abs(z) + 0.1)
-    of_sizes = components(sizes - sizes.mean(axis=0), d + 2)
+    of_sizes = components(sizes - linalg.column_means(sizes), d + 2)
     return leading, jnp.hstack([leading[:, : d + 2], of_sizes])

@@ -126,7 +126,7 @@ def estimates(estimator: Estimator, summaries: np.ndarray) -> np.ndarray:
     return np.concatenate(blocks, dtype=float)[: len(summaries)]
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _estimates(estimator: Estimator, summaries: Array) -> Array:
     with linalg.exact_matmul():
         return jax.lax.map(estimator.__call__, summaries)

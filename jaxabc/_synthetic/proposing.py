@@ -36,7 +36,7 @@ def density(space: Space, points: Any, weights: Any, ess: float | None = None) -
     return fits[max(fits, key=lambda count: fits[count][1] - cost * count)][0]
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _fit(points: Array, weights: Array, count: Array) -> tuple[Proposal, Array]:
     with linalg.exact_matmul():
         covering = with_tails(cover(points, weights, 1.0, _COMPONENTS[-1], count=count), 0.01)
@@ -63,7 +63,7 @@ def draw_inside(key: Array, proposal: Proposal, space: Space, n: int) -> Array:
     return tries.reshape(_TRIES, n, -1)[jnp.argmax(is_inside, axis=0), jnp.arange(n)]
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _draw(key: Array, proposal: Proposal, space: Space) -> tuple[Array, Array, Array]:
     with linalg.exact_matmul():
         points = draw_inside(key, proposal, space, capacity(space) // _POOLED_ROUNDS)
@@ -127,7 +127,7 @@ def _tempered(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, float
     return weights[best], powers[best]
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def _log_prob(proposal: Proposal, points: Array) -> Array:
     with linalg.exact_matmul():
         return proposal.log_prob(points)

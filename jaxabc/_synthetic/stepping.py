@@ -74,14 +74,14 @@ def accept(estimator: Estimator, heads: Heads, move: Move, summaries: Array) -> 
     return Heads(points, jnp.where(accepts, log_densities, heads.log_densities), seeds)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def proposed(key: Array, number: Array, kernel: Transition, space: Space, heads: Heads) -> Move:
     """The first half of a host simulator's step."""
     with linalg.exact_matmul():
         return propose(key, number, kernel, space, heads)
 
 
-@compiled(quickly=True)
+@compiled(effort=1)
 def accepted(estimator: Estimator, heads: Heads, move: Move, summaries: Array) -> Heads:
     with linalg.exact_matmul():
         return accept(estimator, heads, move, summaries)

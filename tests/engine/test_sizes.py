@@ -3,12 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxabc
 from jaxabc._abc.engine.options import settle
 from jaxabc._abc.running import pieces
-from jaxabc._compiling import memory
 from jaxabc._model.observed import Observed
 from jaxabc._model.traced import TracedModel
 from tests.models import HYBRID, KEY, Y, linear, normal_prior

@@ -60,7 +60,7 @@ def with_rows(holder: Any, rows: Buffers = (None, None)) -> Any:
     return holder._replace(ledger=holder.ledger._replace(archive=archive))
 
 
-@compiled(_KEPT, quickly=True, donate_argnums=3)
+@compiled(_KEPT, effort=1, donate_argnums=3)
 def begin(settings: Settings, key_data: Array, state: State, spare: Buffers) -> tuple[Plan, Tally]:
     """The tally's archive is a copy in the spare buffers, so a failed round spoils nothing."""
     key = jax.random.wrap_key_data(key_data[:2], impl="threefry2x32")  # All that `fold` reads.
@@ -76,7 +76,7 @@ def copy(rows: Buffers) -> Buffers:
     return jax.tree.map(jnp.copy, rows)
 
 
-finish = compiled(_KEPT, quickly=True)(finishing.finish)
+finish = compiled(_KEPT, effort=1)(finishing.finish)
 
 
 @compiled(_KEPT, donate_argnums=3)
@@ -100,7 +100,7 @@ class Draws(NamedTuple):
 status = compiled(_KEPT)(_status)
 
 
-@compiled(_KEPT, quickly=True)
+@compiled(_KEPT, effort=1)
 def draw(settings: Settings, batches: Batches, plan: Plan, tally: Tally, number: Array) -> Draws:
     """Any batch of an open round, whether or not the tally has those before it."""
     blank = tally._replace(batches=number, candidates=jnp.zeros(2))
@@ -122,7 +122,7 @@ def judge(
     return kernel.judge(batch_key(key_data, number, 2), distances, threshold)[0]
 
 
-@compiled(_KEPT, quickly=True, donate_argnums=2)
+@compiled(_KEPT, effort=1, donate_argnums=2)
 def absorb(
     settings: Settings,
     plan: Plan,

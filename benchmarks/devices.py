@@ -1,72 +1,77 @@
-"""Throughput on this machine's back end: batch sizes, several devices, and many data sets.
+"""The one command for a new machine: are the answers right there, and how fast do they come?
 
-This is the command to run on a GPU or TPU. On a CPU, `--cpu-devices 2` makes two devices.
+It checks every method against a known answer on JAX's first device, and times `sample` and `infer`
+there beside the same machine's CPU. It exits with an error if a check fails.
 """
 
 import argparse
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 import jaxabc
-from benchmarks.timing import print_table, seconds, side_by_side
+from benchmarks.known_answers import CHECKS
+from benchmarks.timing import print_table, seconds
 
 
-def batch_sizes() -> None:
-    task = jaxabc.tasks.two_moons()
-    options = task.settings | {"sampler": "hybrid", "num_particles": 10_000, "progress": False}
-    run = partial(jaxabc.sample, model=task.model, observed=task.observed, **options)
-    runs = {str(size or "automatic"): partial(run, batch_size=size) for size in (None, 512, 2**16)}
-    times = side_by_side(runs, repeats=3)
-    rows = ([name, f"{time:.3f}"] for name, time in times.items())
-    print_table(["two-moons, N = 10,000: batch size", "seconds"], rows)
+def checked(name: str, failed: list[str]) -> list[str]:
+    started = time.perf_counter()
+    try:
+        is_right, detail = CHECKS[name](jax.random.key(0))
+    except Exception as error:  # The other checks still say where the fault lies.
+        traceback.print_exc()
+        is_right, detail = False, type(error).__name__
+    failed += [] if is_right else [name]
+    return [name, "right" if is_right else "WRONG", detail, f"{time.perf_counter() - started:.0f}"]
 
 
-def meshes() -> None:
-    mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+def timed_runs() -> dict[str, Callable[[jax.Array], Any]]:
+    def run(method: Callable[..., Any], task: jaxabc.tasks.Task, **options: Any) -> Any:
+        return partial(method, model=task.model, observed=task.observed, progress=False, **options)
 
-    def row(study: str) -> list[str]:
-        task = getattr(jaxabc.tasks, study)()
-        options = task.settings | {"sampler": "hybrid", "max_iterations": 3, "progress": False}
-        run = partial(jaxabc.sample, model=task.model, observed=task.observed, **options)
-        one, all_ = side_by_side({"one": run, "all": partial(run, mesh=mesh)}, repeats=3).values()
-        return [study, f"{one:.2f}", f"{all_:.2f}", f"{one / all_:.2f}"]
-
-    header = ["three iterations", "one device, s", f"{mesh.size} devices, s", "speed-up"]
-    print_table(header, map(row, ["lotka_volterra", "boom_bust"]))
-
-
-def many_data_sets(count: int = 1000) -> None:
-    def simulate(key: jax.Array, theta: jax.Array) -> jax.Array:
-        return theta + 0.3 * jax.random.normal(key, (2,))
-
-    prior = jaxabc.Prior(lambda key: jax.random.normal(key, (2,)), lambda x: -(x @ x) / 2)
-    options = {"num_particles": 200, "max_simulations": 5000, "batch_size": 128}
-    run = jaxabc.sequential(jaxabc.Model(prior, simulate), sampler="hybrid", **options).run
-    keys = jax.random.split(jax.random.key(0), count)
-    observed = jax.random.normal(jax.random.key(1), (count, 2))
-    batched, pairs = jax.jit(jax.vmap(run)), list(zip(keys, observed, strict=True))
-    runs = {
-        "vmap": lambda _: batched(keys, observed),
-        "loop": lambda _: [run(*pair) for pair in pairs],
+    moons, boom = jaxabc.tasks.two_moons(), jaxabc.tasks.boom_bust()
+    many = {"sampler": "hybrid", "num_particles": 10_000}
+    return {
+        "sample: two-moons, 10,000 particles": run(jaxabc.sample, moons, **moons.settings | many),
+        "sample: boom-and-bust, 500,000 simulations": run(
+            jaxabc.sample, boom, max_simulations=500_000
+        ),
+        "infer: boom-and-bust, 20,000 simulations": run(jaxabc.infer, boom, max_simulations=20_000),
     }
-    compiling = {"vmap": seconds(lambda: batched.lower(keys, observed).compile())}
-    compiling["loop"] = seconds(lambda: run(keys[0], jnp.zeros(2)))
-    times = side_by_side(runs, repeats=2)
-    rows = ([name, f"{compiling[name]:.1f}", f"{time:.2f}"] for name, time in times.items())
-    print_table([f"{count:,} data sets", "compiling, s", "running, s"], rows)
+
+
+def timed(name: str, run: Callable[[jax.Array], Any], devices: list[Any]) -> list[str]:
+    """A call runs on the device of its key."""
+    times = [
+        seconds(partial(run, jax.device_put(jax.random.key(seed), device)))
+        for device in devices
+        for seed in (0, 1)
+    ]
+    ratio = [f"{times[3] / times[1]:.1f}"] if len(devices) > 1 else []
+    return [name, *(f"{each:.2f}" for each in times), *ratio]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cpu-devices", type=int, default=1)
+    parser.add_argument("--cpu-devices", type=int, default=1, help="into how many to split a CPU")
     jax.config.update("jax_num_cpu_devices", parser.parse_args().cpu_devices)
+    warnings.simplefilter("ignore", jaxabc.ABCWarning)
     print(f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")
-    batch_sizes()
-    if jax.device_count() > 1:
-        meshes()
-    many_data_sets()
+    failed: list[str] = []
+    print_table(["method", "verdict", "answer", "seconds"], (checked(x, failed) for x in CHECKS))
+
+    devices = list(dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]))
+    header = [f"{x.device_kind}: {call} call, s" for x in devices for call in ("first", "second")]
+    rows = (timed(name, run, devices) for name, run in timed_runs().items())
+    print_table(["run", *header, *["speed-up"] * (len(devices) - 1)], rows)
+    if failed:
+        sys.exit(f"Wrong: {'; '.join(failed)}")
 
 
 if __name__ == "__main__":

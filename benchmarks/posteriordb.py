@@ -42,7 +42,7 @@ def run(folder: Path, budget: int, name: str, seed: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder with a JSON file for each model")
+    parser.add_argument("data", type=Path, help="a clone of github.com/stan-dev/posteriordb")
     parser.add_argument("--models", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--budgets", nargs="+", type=int, default=[10_000, 100_000])
     parser.add_argument("--seeds", type=int, default=5)

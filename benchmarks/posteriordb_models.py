@@ -1,6 +1,7 @@
 """Six models of posteriordb (github.com/stan-dev/posteriordb), on their raw data."""
 
 import json
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -117,11 +118,29 @@ def gauss_mix(data: dict[str, Any]) -> Problem:
     return Problem(model, np.array(data["y"]), _columns("mu", "sigma", "theta"))
 
 
-PROBLEMS = {f.__name__: f for f in (eight_schools, lynx_hare, kidiq, garch, arma, gauss_mix)}
+# With their names in posteriordb.
+_POSTERIORS = {
+    eight_schools: "eight_schools-eight_schools_noncentered",
+    lynx_hare: "hudson_lynx_hare-lotka_volterra",
+    kidiq: "kidiq-kidscore_momiq",
+    garch: "garch-garch11",
+    arma: "arma-arma11",
+    gauss_mix: "low_dim_gauss_mix-low_dim_gauss_mix",
+}
+PROBLEMS = {make.__name__: make for make in _POSTERIORS}
 
 
-def load(name: str, folder: Path) -> tuple[Problem, np.ndarray]:
+def load(name: str, clone: Path) -> tuple[Problem, np.ndarray]:
     """The problem, and the reference's 5%, 50% and 95% quantiles as rows."""
-    content = json.loads((folder / f"{name}.json").read_text())
-    levels = [[each[q] for each in content["reference"].values()] for q in ("q05", "q50", "q95")]
-    return PROBLEMS[name](content["data"]), np.array(levels)
+    folder, make = clone / "posterior_database", PROBLEMS[name]
+    entry = json.loads((folder / "posteriors" / f"{_POSTERIORS[make]}.json").read_text())
+    data = _unzipped(folder / "data/data", entry["data_name"])
+    chains = _unzipped(
+        folder / "reference_posteriors/draws/draws", entry["reference_posterior_name"]
+    )
+    draws = np.hstack([list(chain.values()) for chain in chains])
+    return make(data), np.quantile(draws, [0.05, 0.5, 0.95], axis=1)
+
+
+def _unzipped(folder: Path, name: str) -> Any:
+    return json.loads(zipfile.Path(folder / f"{name}.json.zip", f"{name}.json").read_text())

@@ -26,8 +26,8 @@ METHODS: dict[str, Callable[..., Any]] = {
 
 
 def run_time(rng: np.random.Generator) -> float:
-    """Lognormal, with a mean of 0.1 s and a log sd of 1."""
-    return 0.1 * rng.lognormal(-0.5, 1)
+    """Lognormal, with a mean of 0.5 s and a log sd of 1."""
+    return 0.5 * rng.lognormal(-0.5, 1)
 
 
 def busy(method: str, workers: int, seeds: int) -> list[object]:
@@ -105,7 +105,7 @@ def on_processes(workers: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", nargs="*", type=int, default=[8, 64, 256])
+    parser.add_argument("--workers", nargs="*", type=int, default=[64, 256])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()

@@ -31,3 +31,7 @@ class Owner:
 
     def __call__(self, rng, theta):
         return theta + (self.generator or np.random.default_rng()).normal(size=1)
+
+
+def platforms(rng, theta):
+    return {"is_cpu": os.environ.get("JAX_PLATFORMS") == "cpu", "y": one_draw(rng, theta)}

@@ -1,9 +1,12 @@
 """Small models with known answers. Tests that share a model and options share a compilation."""
 
+import collections
+import contextlib
 import dataclasses
 import functools
 import re
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +16,7 @@ from scipy import stats
 import jaxabc
 from jaxabc._abc.running import pieces
 from jaxabc._compiling.cache import Compiled
+from jaxabc._compiling.flags import is_outermost
 from jaxabc._synthetic import stepping
 from jaxabc.samplers._names import BY_NAME
 
@@ -76,6 +80,11 @@ def linear_truth(d, threshold, noise=1.0, observed=None, scale=1.0):
     return gain @ np.average(s, 0, mass), np.sqrt(np.diag(covariance)), mass.sum()
 
 
+# A likelihood learned from n simulations is about as good as n / 5 exact draws; and as n / 10 if
+# its summaries are learned too, or the posterior is far from normal.
+WORTH, RAW_WORTH = 1 / 5, 1 / 10
+
+
 def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
 
@@ -101,21 +110,39 @@ def assert_lowers(function, *arguments):
     assert "func.func public @main" in code and not [x for x in targets if "callback" in x]
 
 
-def assert_lowers_for_accelerators(monkeypatch, run):
-    """Returns the names of the compiled functions that `run` calls."""
-    calls, call = {}, Compiled.call
+@contextlib.contextmanager
+def compiled_calls():
+    """Gives the calls of each compiled function, by its name."""
+    calls, call = collections.defaultdict(list), Compiled.call
 
     def recording(self, *arguments, **static):
         found = call(self, *arguments, **static)
-        calls[found.function.__name__] = found._replace(arguments=arguments)
+        if is_outermost():
+            calls[found.function.__name__].append(found)
         return found
 
-    with monkeypatch.context() as patch:
-        patch.setattr(Compiled, "call", recording)
+    with mock.patch.object(Compiled, "call", recording):
+        yield calls
+
+
+def assert_lowers_for_accelerators(run):
+    """Returns the names of the compiled functions that `run` calls."""
+    with compiled_calls() as calls:
         run()
-    for each in calls.values():
-        assert_lowers(each.function, *each.arguments)
+    for *_, last in calls.values():
+        assert_lowers(last.function, *jax.tree.map(_shape, last.arguments))
     return set(calls)
+
+
+def _shape(x):
+    """A donated array has no values any more."""
+    return jax.ShapeDtypeStruct(x.shape, x.dtype) if isinstance(x, jax.Array) else x
+
+
+def assert_spread(calls, devices):
+    """Each of so many devices simulates a share of its own, in the last of these calls."""
+    text = calls[-1].function.lower(*calls[-1].arguments).compile().as_text()
+    assert f"num_partitions={devices}" in text and "all-gather" in text
 
 
 NAME = "<b>$x$"

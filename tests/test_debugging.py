@@ -8,8 +8,8 @@ import pytest
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxabc
-from tests.inference.test_infer import NORMAL, SAMPLE
 from tests.models import HYBRID, KEY, Y, assert_moments, linear, linear_truth, normal_prior
+from tests.neural.test_infer import NORMAL, SAMPLE
 
 
 @contextlib.contextmanager

@@ -34,15 +34,17 @@ PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
 LAYERS = [
-    {"_extras", "_numerics", "simulators"},
+    {"_extras", "_findings", "_numerics", "simulators"},
     {"_compiling"},
-    {"_model", "_distances", "_thresholds", "_proposals"},
-    {"samplers", "_learning", "_synthetic", "distances"},
-    {"_engine"},
-    {"_results"},
-    {"_algorithm", "_refine", "_inference"},
+    {"_model", "_densities"},
+    {"_summaries", "samplers", "distances"},
+    {"_files"},
     {"_driver"},
-    {"_analysis"},
+    {"_results"},
+    {"_simulating"},
+    {"_abc", "_neural", "_synthetic"},
+    {"_choice"},
+    {"_analysis", "_loading"},
     {"plots", "tasks"},
     {"_cli", "__init__"},
 ]

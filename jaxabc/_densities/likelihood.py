@@ -16,7 +16,8 @@ from jaxabc._densities import network
 from jaxabc._densities.network import Examples, Network
 from jaxabc._densities.region import Region
 from jaxabc._numerics import linalg, random, weighted
-from jaxabc._numerics.batching import true_rows, zeros_unless
+from jaxabc._numerics.batching import zeros_unless
+from jaxabc._numerics.rows import first_rows
 from jaxabc._numerics.scales import tame
 
 JITTER = 1e-3  # Relative to a summary's scale.
@@ -73,7 +74,7 @@ def standardised(key: Array, values: Array, observed: Array, usable: Array) -> A
     """Differences from the observed summaries, of order one, with a density in every direction."""
     size = min(len(values), 4096)
     count = jnp.minimum(usable.sum(), size)
-    sample = values[true_rows(usable, size)].T
+    sample = jnp.nan_to_num(values[first_rows(usable, size)].T)
     ordered = jnp.sort(jnp.where(jnp.arange(size) < count, sample, jnp.inf), stable=False)
     levels = 1 + jnp.sum((ordered[:, 1:] > ordered[:, :-1]) & (jnp.arange(1, size) < count), axis=1)
     is_discrete = levels < 0.9 * count

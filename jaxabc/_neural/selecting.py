@@ -13,8 +13,9 @@ from jaxabc._densities.region import MOST_MODES, Region
 from jaxabc._model.space import Space
 from jaxabc._neural.outliers import inliers
 from jaxabc._numerics import linalg, random
-from jaxabc._numerics.batching import padded_size, true_rows
+from jaxabc._numerics.batching import padded_size
 from jaxabc._numerics.layout import ravel
+from jaxabc._numerics.rows import first_rows
 from jaxabc._simulating.table import Table
 from jaxabc._summaries.protocol import ChosenRows, Examples
 from jaxabc._summaries.scaling import bounded
@@ -85,7 +86,7 @@ def _select(
     near, count = _latest(key, is_inside & is_earlier, most, sizes.near)
     outside, num_outside = _spaced(key, ~is_inside & is_earlier, sizes.outside)
     is_fresh = is_inside & ~is_earlier & (index < ends[1])
-    ids = jnp.hstack([near, outside, true_rows(is_fresh, sizes.fresh - 1), -1]).astype(jnp.int32)
+    ids = jnp.hstack([near, outside, first_rows(is_fresh, sizes.fresh - 1), -1]).astype(jnp.int32)
 
     def mask(start: int, size: int, count: Array) -> Array:
         places = jnp.arange(len(ids)) - start
@@ -112,7 +113,7 @@ def _latest(key: Array, mask: Array, most: Array, size: int) -> tuple[Array, Arr
     """The last rows in use, in random order, with even and odd ones in turn; and their number."""
     folds = mask.reshape(-1, 2).T[:, ::-1]
     count = jnp.minimum(folds.sum(axis=1).min(), most // 2)
-    latest = folds.shape[1] - 1 - jax.vmap(lambda fold: true_rows(fold, size // 2))(folds)
+    latest = folds.shape[1] - 1 - jax.vmap(lambda fold: first_rows(fold, size // 2))(folds)
     order = jnp.argsort(random.uniform(key, (size // 2,)) + (jnp.arange(size // 2) >= count))
     return (2 * latest.T[order] + jnp.arange(2)).ravel(), 2 * count
 
@@ -120,4 +121,4 @@ def _latest(key: Array, mask: Array, most: Array, size: int) -> tuple[Array, Arr
 def _spaced(key: Array, mask: Array, size: int) -> tuple[Array, Array]:
     """Rows in use at even steps, from a random start; and how many are in use."""
     ranks = (jnp.arange(size) + 0.99 * random.uniform(key, ())) * jnp.maximum(mask.sum() / size, 1)
-    return true_rows(mask, len(mask))[ranks.astype(int)], mask.sum()
+    return first_rows(mask, len(mask))[ranks.astype(int)], mask.sum()

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc._numerics import hardware
-from jaxabc._numerics.batching import true_rows
 
 
 def block_size(rows: int, numbers: int, least: int = 1) -> int:
@@ -55,14 +54,22 @@ def _over_blocks(
         return jax.tree.map(lambda x, new: merge(x, new, first), found, once(*block(first)))
 
     once, is_used = jax.jit(function), mask.reshape(-1, size).any(axis=1)  # One trace serves twice.
-    used = jnp.argsort(~is_used)
+    used = first_rows(is_used, len(is_used))
     zeros = jax.tree.map(lambda x: jnp.zeros(shape_of(x), x.dtype), once.eval_shape(*block(0)))
     return jax.lax.fori_loop(0, is_used.sum(), step, zeros)
 
 
+def first_rows(mask: Array, size: int) -> Array:
+    """The numbers of the first `size` rows in use, and then of others.
+
+    Unlike `true_rows` it sorts, which is slower to run but compiles in a fraction of the time.
+    """
+    return jnp.resize(jnp.argsort(~mask), size)
+
+
 def cycled(mask: Array, size: int) -> Array:
     """The numbers of the first `size` rows in use. If they are fewer, they repeat."""
-    return true_rows(mask, size)[jnp.arange(size) % jnp.maximum(mask.sum(), 1)]
+    return first_rows(mask, len(mask))[jnp.arange(size) % jnp.maximum(mask.sum(), 1)]
 
 
 def quantiles(x: Array, mask: Array, levels: Any) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._numerics import rows
-from jaxabc._numerics.batching import running_sum, true_rows
+from jaxabc._numerics.batching import running_sum
 
 _NOBODY = -2  # The observed data are -1.
 
@@ -33,7 +33,7 @@ class Cache(NamedTuple):
             return self, jnp.zeros((len(ids), 0))
         slots = ids % len(self.ids)
         is_new = is_wanted & (self.ids[slots] != ids)
-        are_due, places = jnp.arange(len(ids)) < is_new.sum(), true_rows(is_new, len(ids))
+        are_due, places = jnp.arange(len(ids)) < is_new.sum(), rows.first_rows(is_new, len(ids))
         new = rows.map_rows(compute, are_due, size, places)[running_sum(is_new) - 1]
         values = jnp.where(is_new[:, None], new, self.values[slots])
         # Of two that want one slot, the later in the list gets it.

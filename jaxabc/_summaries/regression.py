@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._numerics import linalg, rows
-from jaxabc._numerics.batching import true_rows
 from jaxabc._numerics.layout import static
 from jaxabc._summaries import embedding, ridge
 from jaxabc._summaries.cache import Cache
@@ -202,7 +201,7 @@ def _informative(
     left = spreads - known @ linalg.regression(known, spreads, weights)
     _, spread_axes, of_spreads = principal(left - weights @ left)
     is_useful = jnp.hstack([of_means, of_spreads])
-    axes = jax.scipy.linalg.block_diag(mean_axes, spread_axes)[:, true_rows(is_useful, width)]
+    axes = jax.scipy.linalg.block_diag(mean_axes, spread_axes)[:, rows.first_rows(is_useful, width)]
     # Modes that simulate different data need summaries of their own.
     room = _SPREADS + jnp.where(jnp.sum(explained > _MUCH_EXPLAINED) <= d + _SPREADS, d, 2 * d)
     useful = jnp.where(is_useful.any(), jnp.minimum(is_useful.sum(), room), d)

@@ -47,10 +47,12 @@ def test_a_generator_of_its_own_is_refused(simulator):
 
 
 def test_fixed_draws_are_allowed_and_an_ignored_key_is_named():
-    assert not traced(lambda key, theta: theta * np.random.default_rng(0).normal(size=3)).concerns
+    assert not traced(lambda key, theta: theta * np.random.default_rng(0).normal(size=3)).findings
     fixed = traced(lambda key, t: t * jax.random.normal(KEY, (3,)) + jax.random.normal(key))
-    assert not fixed.concerns
-    assert "ignores its key" in traced(lambda key, t: t + jax.random.normal(KEY)).concerns[0]
+    assert not fixed.findings
+    assert (
+        "ignores its key" in traced(lambda key, t: t + jax.random.normal(KEY)).findings[0].message
+    )
 
 
 def test_args_may_be_shapes_and_must_keep_their_digits():
@@ -58,9 +60,10 @@ def test_args_may_be_shapes_and_must_keep_their_digits():
         return theta + args["times"].sum() + jax.random.normal(key, (args["n"],))
 
     model = traced(simulate, {"n": 7, "times": np.arange(3.0)})
-    assert model.data.shapes == ((7,),) and not model.concerns
+    assert model.data.shapes == ((7,),) and not model.findings
     assert (
-        "cannot tell apart" in traced(simulate, {"n": 7, "times": 2e9 + np.arange(3)}).concerns[0]
+        "cannot tell apart"
+        in traced(simulate, {"n": 7, "times": 2e9 + np.arange(3)}).findings[0].message
     )
 
 

@@ -18,6 +18,8 @@ from tests.models import (
     assert_lowers_for_accelerators,
     assert_moments,
     assert_same,
+    assert_spread,
+    compiled_calls,
     linear,
     linear_truth,
 )
@@ -91,8 +93,9 @@ def test_an_interrupted_run_goes_on_from_its_file(tmp_path):
         jaxabc.infer(KEY, MODEL, Y, **options)
 
 
-def test_the_stored_file_of_version_2_opens_and_resumes():
-    stored = jaxabc.load(FILES / "chains-v2.npz")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_file_opens_and_resumes(version):
+    stored = jaxabc.load(FILES / f"chains-v{version}.npz")
     assert_right(stored)
     further = run(resume=stored, max_simulations=400_000)
     assert len(further.weights) > 2 * len(stored.weights)
@@ -133,14 +136,22 @@ def test_chains_that_disagree_or_stick_get_a_warning():
     assert "stuck for 15" in dataclasses.replace(chains, points=stuck).findings[0].message
 
 
-def test_its_compiled_parts_lower_for_accelerators(monkeypatch):
-    lowered = assert_lowers_for_accelerators(monkeypatch, lambda: run(method="semiparametric"))
+def test_its_compiled_parts_lower_for_accelerators():
+    lowered = assert_lowers_for_accelerators(lambda: run(method="semiparametric"))
     assert {"steps", "_estimates"} < lowered
 
 
 def test_a_mesh_gives_the_same_posterior():
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
-    assert_right(run(resume=by("gaussian"), max_simulations=600_000, mesh=mesh))
+    with compiled_calls() as calls:
+        assert_right(run(resume=by("gaussian"), max_simulations=600_000, mesh=mesh))
+    assert_spread(calls["steps"], 2)
+
+
+def test_rbg_keys_give_each_simulation_its_own_noise():
+    """Under `vmap` they use only a batch's first key, so no two steps can share theirs."""
+    key = jax.random.key(0, impl="rbg")
+    assert_right(jaxabc.synthetic_likelihood(key, MODEL, Y, max_simulations=600_000))
 
 
 def test_a_deterministic_simulator_has_no_likelihood():

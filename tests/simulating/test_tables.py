@@ -154,7 +154,8 @@ def test_bad_tables():
         jaxabc.rejection(KEY, ALONE, Y, 1e-9, simulations=Simulations(THETA, DATA))
 
 
-def test_the_stored_table_of_version_2_opens():
-    table = jaxabc.load(FILES / "simulations-v2.npz")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_table_opens(version):
+    table = jaxabc.load(FILES / f"simulations-v{version}.npz")
     assert table.parameters["rate"].tolist() == [0.5, 2.0] and table.data[1] is None
     pd.testing.assert_frame_equal(table.data[0], pd.DataFrame({"y": [1, 3]}, index=[7, 9]))

@@ -7,6 +7,7 @@ import pytest
 import jaxabc
 from jaxabc._abc import adequacy
 from jaxabc._numerics.scales import Pairs, median_deviation
+from jaxabc._results.rounding import unresolved
 from tests.models import FIXED, KEY, Y, linear, linear_truth, normal_prior
 
 pytestmark = pytest.mark.filterwarnings("error::jaxabc.ABCWarning")
@@ -71,7 +72,7 @@ def test_summaries_that_say_nothing_are_quiet(law, size):
         effect = adequacy.threshold_effect(particles, np.ones(1000), near - observed, distances)
         found = (
             adequacy.out_of_reach(near, kept, observed),
-            adequacy.unresolved(near, kept, observed),
+            unresolved(near, kept, observed),
         )
         warned += any([effect, *found])
     assert warned < 4

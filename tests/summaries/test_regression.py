@@ -10,10 +10,9 @@ from jaxabc._summaries.cache import Cache
 from jaxabc._summaries.drift import drifts
 from jaxabc._summaries.entries import EntryLearner
 from jaxabc._summaries.pooling import Pooling, _running_means
-from jaxabc._summaries.protocol import Examples
+from jaxabc._summaries.protocol import ChosenRows, Examples
 from jaxabc._summaries.regression import RegressionLearner
 from jaxabc._summaries.ridge import Ridges, ridge_on_host
-from jaxabc._summaries.scaling import Scaling
 from tests.models import KEY, assert_lowers
 
 
@@ -21,8 +20,9 @@ from tests.models import KEY, assert_lowers
 def ridge_on_device(x, y):
     """Two further rows are not for training."""
     x, y = (jax.numpy.pad(z, [(0, 2), (0, 0)], constant_values=c) for z, c in [(x, 9), (y, 0)])
-    fit = Ridges.of(x, np.arange(32) < 30, np.ones(32, bool), ((0, x.shape[1]),)).fit(y)
-    return fit.slopes[0], fit.held_out[0]
+    masks = np.arange(32) < 30, np.ones(32, bool)
+    fits = Ridges.of(lambda rows: x[rows], *masks, ((0, x.shape[1]),))[0].fit(y)
+    return fits.slopes[:, 0], fits.held_out[:, 0]
 
 
 @pytest.mark.parametrize("ridge", [ridge_on_host, ridge_on_device])
@@ -30,6 +30,7 @@ def ridge_on_device(x, y):
 def test_held_out_predictions_are_those_of_a_fit_without_the_row(ridge, seed, columns):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(30, columns))
+    x -= x.mean(axis=0)
     y = 3 * x[:, :1] + rng.normal(size=(30, 1))
     slopes, held_out = map(np.asarray, ridge(x, y))
     # The normal equations give the penalty that was chosen.
@@ -123,8 +124,8 @@ def examples_of(observed, data, theta, outside):
     flat[is_training | is_outside] = np.concatenate([data, outside]).reshape(-1, observed.size)
     flat[-1], targets[:near] = observed.ravel(), theta
     masks = is_training | (rows == 5119), is_training, is_outside
-    scaling = jax.jit(Scaling.of)(flat, is_training, flat[-1])
-    return Examples(flat, np.r_[rows[:-1], np.int32(-1)], *masks, targets, targets, scaling)
+    chosen = ChosenRows(flat, flat[-1], np.r_[rows[:-1], np.int32(-1)])
+    return jax.jit(Examples.of, static_argnums=4)(chosen, masks, targets, targets, theta.shape[1])
 
 
 def learned(observed, data, theta, outside):

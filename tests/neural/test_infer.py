@@ -1,6 +1,8 @@
 """`infer` against closed forms, and the posterior that it returns."""
 
 import functools
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import jax
@@ -15,10 +17,14 @@ from jaxabc._compiling import portable
 from tests.models import (
     FILES,
     KEY,
+    RAW_WORTH,
+    WORTH,
     Y,
     assert_lowers_for_accelerators,
     assert_moments,
     assert_same,
+    assert_spread,
+    compiled_calls,
     linear,
     linear_truth,
 )
@@ -30,8 +36,6 @@ GRID = dict(
     zip(PRIOR, np.meshgrid(np.linspace(6.5, 7.6, 111), np.linspace(0.25, 0.85, 121)), strict=True)
 )
 CELL = 0.01 * 0.005
-# A likelihood learned from n simulations is about as good as n / 20 exact draws.
-WORTH = 1 / 20
 
 
 @functools.cache
@@ -50,7 +54,7 @@ def exact_on_the_grid():
 
 def test_raw_draws_under_a_vague_prior():
     posterior, (_, mean, sd) = from_raw_draws(), exact_on_the_grid()
-    assert_moments(posterior, mean, sd, ess=4000 * WORTH)
+    assert_moments(posterior, mean, sd, ess=4000 * RAW_WORTH)
     assert posterior.num_simulations == 4000 and "4,000 simulations" in str(posterior)
     draws = posterior.sample(KEY, 4000)
     assert abs(draws["mu"].mean() - posterior.mean()["mu"]) < 4.5 * sd[0] / 2000**0.5
@@ -60,7 +64,7 @@ def test_log_prob_is_a_normalised_density_in_the_priors_own_space():
     posterior, (mass, _, _) = from_raw_draws(), exact_on_the_grid()
     found = CELL * np.exp(posterior.log_prob(GRID))
     assert abs(found.sum() - 1) < 4.5 / 4000**0.5  # The normaliser is an importance estimate.
-    assert np.abs(found - mass).sum() / 2 < 2 / (4000 * WORTH) ** 0.5
+    assert np.abs(found - mass).sum() / 2 < 2 / (4000 * RAW_WORTH) ** 0.5
     assert posterior.log_prob({"mu": 7, "sigma": -1}) == -np.inf
 
 
@@ -102,14 +106,18 @@ def test_a_file_opens_when_jax_cannot_read_its_prior(tmp_path, monkeypatch):
         alone.log_prob(theta)
 
 
-def test_the_stored_file_of_version_2_opens_and_resumes(brief_training):
-    path = FILES / "posterior-v2.npz"
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_file_opens_and_resumes(version, brief_training):
+    path = FILES / f"posterior-v{version}.npz"
     stored, (mass, mean, sd) = jaxabc.load(path, NORMAL), exact_on_the_grid()
-    assert_moments(stored, mean, sd, ess=1000 * WORTH)
-    assert np.abs(CELL * np.exp(stored.log_prob(GRID)) - mass).sum() / 2 < 2 / (1000 * WORTH) ** 0.5
+    assert_moments(stored, mean, sd, ess=1000 * RAW_WORTH)
+    assert (
+        np.abs(CELL * np.exp(stored.log_prob(GRID)) - mass).sum() / 2
+        < 2 / (1000 * RAW_WORTH) ** 0.5
+    )
     assert np.abs(stored.summary(SAMPLE)).max() < 3 < np.abs(stored.summary(SAMPLE + 1)).max()
     further = jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=4000, resume=path)
-    assert_moments(further, mean, sd, ess=4000 * WORTH)
+    assert_moments(further, mean, sd, ess=4000 * RAW_WORTH)
 
 
 def test_an_embedding_is_trained_and_stored(tmp_path, brief_training):
@@ -131,7 +139,7 @@ def test_an_embedding_is_trained_and_stored(tmp_path, brief_training):
     embedding = Product(0.05 * jax.random.normal(KEY, (2, 30)))
     posterior = jaxabc.infer(KEY, model, observed, max_simulations=2000, embedding=embedding)
     mean, sd = observed[3] * observed[25] / 1.09, (0.09 / 1.09) ** 0.5
-    assert_moments(posterior, np.array([mean]), np.array([sd]), ess=2000 * WORTH)
+    assert_moments(posterior, np.array([mean]), np.array([sd]), ess=2000 * RAW_WORTH)
     posterior.save(tmp_path / "posterior")
     stored = jaxabc.load(tmp_path / "posterior").summary(observed)
     np.testing.assert_allclose(stored, posterior.summary(observed), atol=1e-4)
@@ -151,7 +159,7 @@ def test_failures_cut_the_posterior():
     assert abs(failed - chance * tried) < 4.5 * (chance * tried) ** 0.5
     mean, sd, _ = linear_truth(2, 1e-6, noise=0.5)
     cut = stats.truncnorm(-np.inf, (1 - mean[0]) / sd[0], mean[0], sd[0])
-    assert abs(posterior.mean()[0] - cut.mean()) < 4.5 * cut.std() / (2000 * WORTH) ** 0.5
+    assert abs(posterior.mean()[0] - cut.mean()) < 4.5 * cut.std() / (2000 * RAW_WORTH) ** 0.5
     assert "failed" in str(posterior)
     with pytest.raises(jaxabc.RunError, match="Almost all"):
         jaxabc.infer(KEY, linear(fails_above=-99.0), Y, max_simulations=500)
@@ -164,8 +172,8 @@ def test_two_modes_and_an_integer(compilations):
 
     model = jaxabc.Model({"n": nd.DiscreteUniform(0, 3), "x": nd.Uniform(-2.0, 2.0)}, simulate)
     posterior = jaxabc.infer(KEY, model, [1.0, 0.0], max_simulations=2000)
-    assert compilations.count("jit(_adapt)") == 1  # The rounds and the result share it.
-    error, chances = 4.5 * 0.5 / (2000 * WORTH) ** 0.5, stats.norm.pdf(range(4))
+    assert compilations.count("jit(_weigh)") == 1  # The rounds and the result share it.
+    error, chances = 4.5 * 0.5 / (2000 * RAW_WORTH) ** 0.5, stats.norm.pdf(range(4))
     found = posterior.particles
     assert abs(posterior.weights @ (found["x"] > 0) - 0.5) < error
     assert abs(posterior.weights @ (found["n"] == 0) - chances[0] / chances.sum()) < error
@@ -179,19 +187,22 @@ def test_narrow_modes_far_apart():
         lambda key, t: jnp.array([t[0] ** 2, t[1]]) + 4e-4 * jax.random.normal(key, (2,)),
     )
     posterior = jaxabc.infer(KEY, model, [1.0, 0.5], max_simulations=4000)
-    x, error = np.asarray(posterior.particles[:, 0], float), 4.5 / (2000 * WORTH) ** 0.5
+    x, error = np.asarray(posterior.particles[:, 0], float), 4.5 / (2000 * RAW_WORTH) ** 0.5
     assert abs(posterior.weights @ (x > 0) - 0.5) < error / 2
     assert abs(np.sqrt(posterior.weights @ (np.abs(x) - 1) ** 2) / 2e-4 - 1) < error
 
 
 def test_data_that_the_model_cannot_make_get_a_warning():
     with pytest.warns(jaxabc.ABCWarning, match="unlike all that the model simulates"):
-        jaxabc.infer(KEY, NORMAL, 7 + np.sin(np.arange(50) / 5), max_simulations=1000)
+        posterior = jaxabc.infer(KEY, NORMAL, 7 + np.sin(np.arange(50) / 5), max_simulations=1000)
+    first = posterior.diagnostics[0]
+    assert first.code == "unlike_data" and posterior.warning.startswith(f"{first.message} Check")
 
 
 def test_a_posterior_that_is_still_contracting_gets_a_warning():
     with pytest.warns(jaxabc.ABCWarning, match="still contracting"):
         posterior = jaxabc.infer(KEY, linear(noise=0.0), Y, max_simulations=500)
+    assert "not_settled" in [finding.code for finding in posterior.diagnostics]
     np.testing.assert_allclose(posterior.mean(), linear_truth(2, 1e-6, noise=0.0)[0], atol=1e-3)
 
 
@@ -222,7 +233,7 @@ def test_a_host_simulator_loses_no_simulation_to_an_exception(tmp_path, brief_tr
 
 def test_stopping_early_and_going_further(brief_training):
     def progress(round_):
-        if round_.num_simulations > 200:
+        if round_.num_simulations >= 100:
             raise KeyboardInterrupt
 
     run = functools.partial(jaxabc.infer, KEY, linear(), max_simulations=500)
@@ -233,7 +244,7 @@ def test_stopping_early_and_going_further(brief_training):
     assert_same(run(Y, resume=short).particles, whole.particles)
     longer = run(Y, resume=whole, max_simulations=2000)
     assert longer.num_simulations > 1950
-    assert_moments(longer, *linear_truth(2, 1e-6)[:2], ess=2000 * WORTH)
+    assert_moments(longer, *linear_truth(2, 1e-6)[:2], ess=2000 * RAW_WORTH)
     with pytest.raises(ValueError, match="other observed data"):
         run(-Y, resume=whole)
     with pytest.raises(TypeError, match="only its own runs"):
@@ -243,24 +254,28 @@ def test_stopping_early_and_going_further(brief_training):
 
 
 @pytest.mark.filterwarnings("ignore::jaxabc.ABCWarning")
-def test_its_compiled_parts_lower_for_accelerators(monkeypatch, brief_training):
+def test_its_compiled_parts_lower_for_accelerators(brief_training):
     def run():
         jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=500).sample(KEY, 4000)
 
-    assert {"_fit", "_adapt", "_block", "_tile"} < assert_lowers_for_accelerators(monkeypatch, run)
+    assert {"fit", "_weigh", "_pooled", "draw_round", "sample"} < assert_lowers_for_accelerators(
+        run
+    )
 
 
 def test_a_mesh_spreads_the_simulations(brief_training):
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
-    posterior = jaxabc.infer(KEY, linear(), Y, max_simulations=500, mesh=mesh)
-    assert_moments(posterior, *linear_truth(2, 1e-6)[:2], ess=500 * WORTH)
+    with compiled_calls() as calls:
+        posterior = jaxabc.infer(KEY, linear(noise=0.2), Y, max_simulations=500, mesh=mesh)
+    assert_spread(calls["simulate_batch"], 2)
+    assert_moments(posterior, *linear_truth(2, 1e-6, noise=0.2)[:2], ess=500 * WORTH)
 
 
 @pytest.mark.filterwarnings("ignore::jaxabc.ABCWarning")
 def test_small_rounds_are_not_led_astray_by_a_vague_prior():
     _, mean, sd = exact_on_the_grid()
     posterior = jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=1000)
-    assert_moments(posterior, mean, sd, ess=1000 * WORTH)
+    assert_moments(posterior, mean, sd, ess=1000 * RAW_WORTH)
 
 
 def test_a_posterior_is_the_next_prior(brief_training):
@@ -269,8 +284,32 @@ def test_a_posterior_is_the_next_prior(brief_training):
     first = jaxabc.infer(KEY, model, Y, max_simulations=2000)
     table = jaxabc.simulate(KEY, model.replace(prior=first), 2000)
     mean, sd, _ = linear_truth(2, 1e-6, noise=0.5)
-    assert np.all(np.abs(table.parameters.mean(0) - mean) < 4.5 * sd / (2000 * WORTH) ** 0.5)
+    assert np.all(np.abs(table.parameters.mean(0) - mean) < 4.5 * sd / (2000 * RAW_WORTH) ** 0.5)
     alone = jaxabc.Model(first, None)
     second = jaxabc.rejection(KEY, alone, Y, simulations=table, num_particles=400)
     second = jaxabc.refine(KEY, alone, second, method="linear")
-    assert_moments(second, *linear_truth(2, 1e-6, noise=0.5 / 2**0.5)[:2], ess=2000 * WORTH)
+    assert_moments(second, *linear_truth(2, 1e-6, noise=0.5 / 2**0.5)[:2], ess=2000 * RAW_WORTH)
+
+
+def test_workers_run_ahead_and_their_timing_changes_nothing(brief_training):
+    calls, ahead = [], []
+
+    def simulate(rng, theta):
+        time.sleep(0.002 * (theta[0] > 0))
+        calls.append(theta)
+        return theta + rng.normal(size=2)
+
+    def run(executor):
+        calls.clear(), ahead.clear()
+        model = jaxabc.Model(linear().prior, jaxabc.HostSimulator(simulate, executor=executor))
+
+        def progress(counts):
+            ahead.append(len(calls) - counts.num_simulations)
+
+        return jaxabc.infer(KEY, model, Y, max_simulations=1000, progress=progress)
+
+    alone = run(None)
+    with ThreadPoolExecutor(16) as pool:
+        assert_same(run(pool).particles, alone.particles)
+    assert max(ahead) > 50 and len(calls) == 1000
+    assert_moments(alone, Y / 2, np.full(2, 0.5**0.5), ess=1000 * WORTH)

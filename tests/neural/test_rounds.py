@@ -12,8 +12,9 @@ from jaxabc._neural.lost_modes import lost_modes
 from jaxabc._neural.proposing import Change, region_of
 from jaxabc._neural.schedule import Schedule
 from jaxabc._summaries.comparing import compare
+from jaxabc._summaries.protocol import ChosenRows
 
-CHANGES = [None, Change(0, 1, 1, False), Change(0.8, 0.5, 1, False), Change(3, 0.1, 1, False)]
+CHANGES = [None, Change(0, 1, 1, False), Change(0.9, 0.5, 1, False), Change(3, 0.1, 1, False)]
 
 
 @given(
@@ -81,7 +82,8 @@ def test_a_lost_mode_is_found_until_it_has_been_tried():
 
 
 def inliers(observed, data, is_last=True):
-    found, is_enough = jax.jit(outliers.inliers)(observed, data, np.ones(len(data), bool), is_last)
+    chosen = ChosenRows(data, observed, np.arange(len(data)))
+    found, is_enough = jax.jit(outliers.inliers)(chosen, np.ones(len(data), bool), is_last)
     return np.flatnonzero(found).tolist() if is_enough else None
 
 

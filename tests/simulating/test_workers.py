@@ -18,9 +18,9 @@ import jaxabc
 from jaxabc import HostSimulator, StopReason
 from jaxabc._driver import driver
 from jaxabc._simulating.host import payloads, worker
-from tests.driver.test_host import OPTIONS, Y, run
 from tests.host_simulators import fragile, many_draws, one_draw
 from tests.models import KEY, assert_moments, assert_same, linear_truth, normal_prior
+from tests.simulating.test_host import OPTIONS, Y, run
 
 
 def test_quick_simulations_are_not_favoured():

@@ -7,7 +7,7 @@ from scipy import special, stats
 import jaxabc
 from benchmarks.model_choice import counts, nested_normals
 from jaxabc._choice.classifier import log_densities
-from tests.models import KEY
+from tests.models import FILES, KEY, assert_same, normal_prior
 
 pytestmark = pytest.mark.usefixtures("brief_training")
 
@@ -57,6 +57,42 @@ def test_poisson_against_geometric_leaves_out_summaries_that_suit_only_one():
     }
     exact = [problem.log_evidences(observed)[0], stats.geom(chance).logpmf(observed + 1).sum()]
     assert_near(jaxabc.choose(KEY, models, observed, max_simulations=22_860), exact)
+
+
+def on_the_host(calls, fails_at=None):
+    """The models of `nested_normals(2, 1.0)`."""
+
+    def simulate(rng, theta):
+        if len(calls) == fails_at:
+            raise KeyboardInterrupt
+        calls.append(theta)
+        return theta + rng.normal(size=2)
+
+    priors = {"zero": np.zeros(1), "free": normal_prior(1)}
+    return {name: jaxabc.Model(x, jaxabc.HostSimulator(simulate)) for name, x in priors.items()}
+
+
+@pytest.mark.parametrize("fails_at", [3000, 6000, 9000])
+def test_an_interrupted_choice_goes_on_from_its_checkpoint(fails_at, tmp_path):
+    """In the first model, in the second's fit, and in its simulations for the classifier."""
+    calls, observed, options = [], np.array([0.9, 1.3]), {"max_simulations": 10_000}
+    with pytest.raises(KeyboardInterrupt):
+        models = on_the_host(calls, fails_at)
+        jaxabc.choose(KEY, models, observed, checkpoint=tmp_path / "run", **options)
+    resumed = jaxabc.choose(KEY, on_the_host(calls), observed, resume=tmp_path / "run", **options)
+    assert len(calls) <= 10_000 + 3 * 8 + 2 * 3  # Resuming repeats 8 of each table, and 3 trials.
+    whole = jaxabc.choose(KEY, on_the_host([]), observed, **options)
+    assert_same(resumed.probabilities, whole.probabilities)
+    assert_near(resumed, nested_normals(2, 1.0).log_evidences(observed))
+    with pytest.raises(ValueError, match="other observed data"):
+        jaxabc.choose(KEY, on_the_host([]), -observed, resume=tmp_path / "run", **options)
+
+
+def test_a_stored_unfinished_choice_goes_on():
+    calls, observed, path = [], np.array([0.9, 1.3]), FILES / "unfinished-choice-v3.npz"
+    choice = jaxabc.choose(KEY, on_the_host(calls), observed, max_simulations=10_000, resume=path)
+    assert len(calls) < 1100
+    assert_near(choice, nested_normals(2, 1.0).log_evidences(observed))
 
 
 def test_three_classes_of_unequal_sizes_give_their_densities():

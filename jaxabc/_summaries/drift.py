@@ -11,7 +11,8 @@ from jax import Array
 from jaxabc._numerics import linalg
 from jaxabc._numerics.rows import sum_rows
 
-_MOST_NUMBERS, _AT_ONCE = 2**23, 8  # In the regressions of all channels; and entries at a time.
+_MOST_NUMBERS, _ROWS = 2**23, 1000  # In the regressions of all channels, for each so many rows.
+_AT_ONCE = 8  # Entries, so that their products stay in a CPU's cache.
 _LEAST_SCORE = 4  # Standard errors.
 
 
@@ -39,10 +40,16 @@ def drifts(
         earlier = places[:length, None] - np.array(lags)
         factors = gain.T[:length] * (earlier >= 0)
 
-        moments = _moments(
-            z[:rows], earlier, factors, white[:rows, places[:length]], parameters[:rows]
-        )
-        moments, products = (x * jnp.minimum(count / rows, 1) for x in moments)
+        def add(piece: Array, total: Any) -> Any:
+            x, y, own = (
+                jax.lax.dynamic_slice_in_dim(x, piece * rows, rows) for x in (z, white, parameters)
+            )
+            found = _moments(x, earlier, factors, y[:, places[:length]], own)
+            return jax.tree.map(jnp.add, total, found)
+
+        pieces = jnp.maximum(count // max(rows, _ROWS), 1)
+        totals = jax.lax.fori_loop(0, pieces, add, (jnp.zeros((size, size)), jnp.zeros(size)))
+        moments, products = (x * jnp.minimum(count / rows, 1) for x in totals)
         slopes = _significant(moments, products, len(lags)).reshape(-1, len(lags))
         return slopes.T[:, :, None] * gain[:, None] * slopes[1:].any()
 

@@ -22,7 +22,6 @@ from tests.models import (
     COARSE,
     HYBRID,
     KEY,
-    RAW_WORTH,
     Y,
     assert_moments,
     assert_same,
@@ -71,7 +70,8 @@ def test_a_round_is_one_batch_and_reads_back_a_few_numbers(copies, accelerator, 
     assert set(batches(calls)) == {800}
     assert len(rounds) > 2 and 0 < np.diff(rounds).min() <= np.diff(rounds).max() <= 12
     mean = observed.reshape(-1, 2).mean(axis=0) / 2
-    assert_moments(posterior, mean, np.full(2, 0.5**0.5), ess=8000 * RAW_WORTH)
+    # The weights of 30 noisy entries are learned too, which leaves errors of about 0.08 sd.
+    assert_moments(posterior, mean, np.full(2, 0.5**0.5), ess=0.08**-2)
 
 
 def test_simulate_and_synthetic_likelihood_take_large_batches(accelerator):

@@ -11,7 +11,7 @@ from jax import Array
 from jaxabc._numerics import linalg
 from jaxabc._numerics.rows import sum_rows
 
-_MOST_NUMBERS, _ROWS = 2**23, 1000  # In the regressions of all channels, for each so many rows.
+_MOST_NUMBERS, _ROWS = 2**23, 1024  # In the regressions of all channels, for each so many rows.
 _AT_ONCE = 8  # Entries, so that their products stay in a CPU's cache.
 _LEAST_SCORE = 4  # Standard errors.
 
@@ -47,9 +47,9 @@ def drifts(
             found = _moments(x, earlier, factors, y[:, places[:length]], own)
             return jax.tree.map(jnp.add, total, found)
 
-        pieces = jnp.maximum(count // max(rows, _ROWS), 1)
+        pieces = -(-count // max(rows, _ROWS))
         totals = jax.lax.fori_loop(0, pieces, add, (jnp.zeros((size, size)), jnp.zeros(size)))
-        moments, products = (x * jnp.minimum(count / rows, 1) for x in totals)
+        moments, products = (x * jnp.minimum(count / (pieces * rows), 1) for x in totals)
         slopes = _significant(moments, products, len(lags)).reshape(-1, len(lags))
         return slopes.T[:, :, None] * gain[:, None] * slopes[1:].any()
 

@@ -58,9 +58,7 @@ def timed(name: str, run: Callable[[jax.Array], Any], devices: list[Any]) -> lis
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cpu-devices", type=int, default=1, help="into how many to split a CPU")
-    jax.config.update("jax_num_cpu_devices", parser.parse_args().cpu_devices)
+    argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.simplefilter("ignore", jaxabc.ABCWarning)
     print(f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")
     failed: list[str] = []

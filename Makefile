@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples notebooks docs installs
+.PHONY: demo test test-slow test-all lint examples notebooks docs installs
 
 demo: $(VENV)/.core
 	$(BIN)/jaxabc run two_moons
 
+# The quick tier, which runs every method against a known answer.
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not example"
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,8 +1,11 @@
 import jax
 import numpy as np
+import pytest
 
 from benchmarks.abc_gibbs import abc_gibbs
 from tests.models import KEY
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_normal_hierarchy():

@@ -11,6 +11,8 @@ import jaxabc
 from tests.models import HYBRID, KEY, Y, assert_moments, linear, linear_truth, normal_prior
 from tests.neural.test_infer import NORMAL, SAMPLE
 
+pytestmark = pytest.mark.slow
+
 
 @contextlib.contextmanager
 def strictly():

@@ -11,6 +11,8 @@ import jaxabc
 from jaxabc import samplers
 from tests.models import OBSERVED, UNSCALED, assert_same, linear, linear_truth, normal_prior
 
+pytestmark = pytest.mark.slow
+
 # The last step is so small that more would survive than may be kept.
 THRESHOLDS = [1.0, 0.3, 0.27, 0.24, 0.22, 0.2, 0.199]
 SIZE = 300

@@ -45,6 +45,7 @@ def test_refine_respects_failures_and_warns_of_extrapolation():
         jaxabc.refine(KEY, impossible, result, steps=500)
 
 
+@pytest.mark.slow
 def test_refine_with_a_bound_an_integer_and_many_summaries():
     def draw(key):
         x, n = jax.random.uniform(key, (2,))

@@ -55,6 +55,7 @@ jaxabc.sample(KEY, linear(), Y, checkpoint=sys.argv[1], resume=True, **HYBRID)
 """
 
 
+@pytest.mark.slow
 def test_kill_nine_in_the_middle_of_a_write(tmp_path):
     path = tmp_path / "run.npz"
     process = subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, path])

@@ -35,6 +35,7 @@ def test_calibration_judges_any_method(factor):
     assert abs(found.coverage(0.8)[0] - expected) < 3.5 * 0.5 / 200**0.5
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_infer_ends_a_calibration_and_keeps_its_finished_runs(brief_training):
     rounds = []
 

@@ -41,6 +41,7 @@ def test_nested_normals_with_prior_odds_and_a_prior_that_lacks_its_constant():
     assert "probability" in str(choice) and len(jaxabc.plots.confusion(choice).axes[0].texts) == 4
 
 
+@pytest.mark.slow
 def test_two_models_that_both_have_parameters():
     widths, observed = {"narrow": 0.5, "wide": 3.0}, np.ones(2)
     models = {name: unnormalised(width) for name, width in widths.items()}
@@ -49,6 +50,7 @@ def test_two_models_that_both_have_parameters():
 
 
 @pytest.mark.filterwarnings("ignore:For 'poisson'.*unlike")
+@pytest.mark.slow
 def test_poisson_against_geometric_leaves_out_summaries_that_suit_only_one():
     problem, observed, chance = counts(n=12), np.repeat([0, 1, 2, 3], [7, 3, 1, 1]), 0.45
     models = {
@@ -73,6 +75,7 @@ def on_the_host(calls, fails_at=None):
 
 
 @pytest.mark.parametrize("fails_at", [3000, 6000, 9000])
+@pytest.mark.slow
 def test_an_interrupted_choice_goes_on_from_its_checkpoint(fails_at, tmp_path):
     """In the first model, in the second's fit, and in its simulations for the classifier."""
     calls, observed, options = [], np.array([0.9, 1.3]), {"max_simulations": 10_000}
@@ -88,6 +91,7 @@ def test_an_interrupted_choice_goes_on_from_its_checkpoint(fails_at, tmp_path):
         jaxabc.choose(KEY, on_the_host([]), -observed, resume=tmp_path / "run", **options)
 
 
+@pytest.mark.slow
 def test_a_stored_unfinished_choice_goes_on():
     calls, observed, path = [], np.array([0.9, 1.3]), FILES / "unfinished-choice-v3.npz"
     choice = jaxabc.choose(KEY, on_the_host(calls), observed, max_simulations=10_000, resume=path)

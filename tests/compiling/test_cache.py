@@ -9,10 +9,13 @@ import sys
 import jax
 import jax.extend
 import numpy as np
+import pytest
 
 import jaxabc
 from jaxabc._compiling.cache import Compiled
 from tests.models import KEY, UNSCALED, normal_prior
+
+pytestmark = pytest.mark.slow
 
 
 def live_executables():

@@ -13,6 +13,8 @@ from tests.models import FIXED, KEY, OBSERVED, linear, linear_truth
 from tests.samplers import plain
 from tests.samplers.test_samplers import draw_and_evaluate, population
 
+pytestmark = pytest.mark.slow
+
 NAMES = tuple(FAMILIES)
 MEAN = np.arange(6.0) - 2
 SD = np.array([0.5, 1, 2, 3, 0.1, 1.5])

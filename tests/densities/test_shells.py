@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -10,6 +11,8 @@ from scipy import stats
 import jaxabc
 from jaxabc._densities.mixture import Mixture
 from tests.models import KEY, UNSCALED, assert_moments
+
+pytestmark = pytest.mark.slow
 
 D = 12
 FACTORS = np.tril(np.eye(D) + 0.1 * np.random.default_rng(0).normal(size=(2, D, D)))

@@ -9,6 +9,8 @@ import jaxabc
 from jaxabc._model.space import trace_prior
 from tests.models import HYBRID, KEY, assert_moments
 
+pytestmark = pytest.mark.slow
+
 COMPILED = {
     "norm": stats.norm(1, 2),
     "uniform": stats.uniform(-1, scale=3),

@@ -126,6 +126,7 @@ def test_counts_reach_the_host_as_integers():
     assert theta["n"].tolist() == [[1, 3]]
 
 
+@pytest.mark.slow
 def test_a_mixed_prior_keeps_its_structure_and_gives_the_conjugate_posteriors():
     prior = {
         "kind": tfd.Categorical(probs=[0.2, 0.5, 0.3]),
@@ -175,6 +176,7 @@ def ordered_by_its_density():
 
 
 @pytest.mark.parametrize("make_prior", [ordered_by_a_joint, ordered_by_its_density])
+@pytest.mark.slow
 def test_a_constraint_between_parameters(make_prior):
     model = jaxabc.Model(make_prior(), lambda key, theta: theta[0] - theta[1])
     options = {

@@ -27,6 +27,8 @@ from tests.models import (
     normal_prior,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_other_keys_data_and_arguments_compile_nothing(compilations):
     other_key = jax.random.key(1)

@@ -77,6 +77,7 @@ def test_exports_plots_and_predictions():
     assert abs(jaxabc.predict(KEY, NORMAL, posterior, 4000).mean() - SAMPLE.mean()) < 0.05
 
 
+@pytest.mark.slow
 def test_the_learned_summary_serves_the_papers_samplers():
     prior = {"mu": nd.Normal(7.0, 0.3), "sigma": nd.LogNormal(-0.7, 0.3)}
     model = NORMAL.replace(prior=prior, summary=from_raw_draws().summary)
@@ -107,6 +108,7 @@ def test_a_file_opens_when_jax_cannot_read_its_prior(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.slow
 def test_a_stored_file_opens_and_resumes(version, brief_training):
     path = FILES / f"posterior-v{version}.npz"
     stored, (mass, mean, sd) = jaxabc.load(path, NORMAL), exact_on_the_grid()
@@ -120,6 +122,7 @@ def test_a_stored_file_opens_and_resumes(version, brief_training):
     assert_moments(further, mean, sd, ess=4000 * RAW_WORTH)
 
 
+@pytest.mark.slow
 def test_an_embedding_is_trained_and_stored(tmp_path, brief_training):
     """Only the product of two far entries tells of θ, and no built-in statistic has that."""
 
@@ -165,6 +168,7 @@ def test_failures_cut_the_posterior():
         jaxabc.infer(KEY, linear(fails_above=-99.0), Y, max_simulations=500)
 
 
+@pytest.mark.slow
 def test_two_modes_and_an_integer(compilations):
     def simulate(key, theta):
         noise = jax.random.normal(key, (2,))
@@ -180,6 +184,7 @@ def test_two_modes_and_an_integer(compilations):
     assert posterior.weights @ (np.abs(np.abs(found["x"]) - 1) < 0.2) > 0.98
 
 
+@pytest.mark.slow
 def test_narrow_modes_far_apart():
     """Each is 10,000 times narrower than the gap between them."""
     model = jaxabc.Model(
@@ -192,6 +197,7 @@ def test_narrow_modes_far_apart():
     assert abs(np.sqrt(posterior.weights @ (np.abs(x) - 1) ** 2) / 2e-4 - 1) < error
 
 
+@pytest.mark.slow
 def test_data_that_the_model_cannot_make_get_a_warning():
     with pytest.warns(jaxabc.ABCWarning, match="unlike all that the model simulates"):
         posterior = jaxabc.infer(KEY, NORMAL, 7 + np.sin(np.arange(50) / 5), max_simulations=1000)
@@ -206,6 +212,7 @@ def test_a_posterior_that_is_still_contracting_gets_a_warning():
     np.testing.assert_allclose(posterior.mean(), linear_truth(2, 1e-6, noise=0.0)[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_host_simulator_loses_no_simulation_to_an_exception(tmp_path, brief_training):
     calls, fails_at = [], [57, 333]
 
@@ -231,6 +238,7 @@ def test_a_host_simulator_loses_no_simulation_to_an_exception(tmp_path, brief_tr
     assert_moments(resumed, Y / 2, np.full(2, 0.5**0.5), ess=500 * WORTH)
 
 
+@pytest.mark.slow
 def test_stopping_early_and_going_further(brief_training):
     def progress(round_):
         if round_.num_simulations >= 100:
@@ -254,6 +262,7 @@ def test_stopping_early_and_going_further(brief_training):
 
 
 @pytest.mark.filterwarnings("ignore::jaxabc.ABCWarning")
+@pytest.mark.slow
 def test_its_compiled_parts_lower_for_accelerators(brief_training):
     def run():
         jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=500).sample(KEY, 4000)
@@ -263,6 +272,7 @@ def test_its_compiled_parts_lower_for_accelerators(brief_training):
     )
 
 
+@pytest.mark.slow
 def test_a_mesh_spreads_the_simulations(brief_training):
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
     with compiled_calls() as calls:
@@ -272,12 +282,14 @@ def test_a_mesh_spreads_the_simulations(brief_training):
 
 
 @pytest.mark.filterwarnings("ignore::jaxabc.ABCWarning")
+@pytest.mark.slow
 def test_small_rounds_are_not_led_astray_by_a_vague_prior():
     _, mean, sd = exact_on_the_grid()
     posterior = jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=1000)
     assert_moments(posterior, mean, sd, ess=1000 * RAW_WORTH)
 
 
+@pytest.mark.slow
 def test_a_posterior_is_the_next_prior(brief_training):
     """Two equal observations, one after the other, are one with half the variance."""
     model = linear(noise=0.5)
@@ -291,6 +303,7 @@ def test_a_posterior_is_the_next_prior(brief_training):
     assert_moments(second, *linear_truth(2, 1e-6, noise=0.5 / 2**0.5)[:2], ess=2000 * RAW_WORTH)
 
 
+@pytest.mark.slow
 def test_workers_run_ahead_and_their_timing_changes_nothing(brief_training):
     calls, ahead = [], []
 

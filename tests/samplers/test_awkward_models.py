@@ -9,6 +9,8 @@ from scipy import stats
 import jaxabc
 from tests.models import DISTINCT, KEY, assert_moments, normal_prior
 
+pytestmark = pytest.mark.slow
+
 LOCATION, SCALE = np.array([0, 1e4, 0]), np.array([1e-13, 0.14, 1e9])
 UNITS = np.array([1e9, 1.0, 1e-13])
 

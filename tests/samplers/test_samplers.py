@@ -92,6 +92,7 @@ def test_defended_proposals_draw_from_the_density_that_they_report(sampler):
 
 
 @pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.slow
 def test_weights_and_posterior_of_several_parameters_in_float64(name, float64):
     algorithm = jaxabc.sequential(linear(2), sampler=name, num_particles=500, **FIXED)
     state, _ = algorithm.step(KEY, algorithm.init(KEY, OBSERVED[2]))

@@ -16,6 +16,8 @@ from tests.models import (
     linear,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("shape", [(3,), (2, 2)])
 def test_any_device_count_gives_the_same_particles(shape, float64):

@@ -55,6 +55,7 @@ def batches(calls):
 
 
 @pytest.mark.parametrize("copies", [1, 15])
+@pytest.mark.slow
 def test_a_round_is_one_batch_and_reads_back_a_few_numbers(copies, accelerator, reads):
     """With copies of the data, the summaries are learned."""
 
@@ -74,6 +75,7 @@ def test_a_round_is_one_batch_and_reads_back_a_few_numbers(copies, accelerator, 
     assert_moments(posterior, mean, np.full(2, 0.5**0.5), ess=0.08**-2)
 
 
+@pytest.mark.slow
 def test_simulate_and_synthetic_likelihood_take_large_batches(accelerator):
     with compiled_calls() as calls:
         jaxabc.simulate(KEY, linear(), 100_000)
@@ -107,11 +109,13 @@ def test_the_device_in_use_decides_and_not_the_default_back_end(monkeypatch):
     assert flags(effort=1) is None
 
 
+@pytest.mark.slow
 def test_a_call_runs_on_the_device_of_its_key():
     key = jax.device_put(KEY, jax.devices()[1])
     assert jaxabc.sample(key, linear(), Y, **HYBRID).particles.devices() == key.devices()
 
 
+@pytest.mark.slow
 def test_a_users_own_mesh_may_be_set():
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
     expected = jaxabc.sample(KEY, linear(), Y, mesh=mesh, **HYBRID)
@@ -134,6 +138,7 @@ def test_workers_leave_the_accelerator_alone(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["simulate", "sample", "infer"])
+@pytest.mark.slow
 def test_a_looping_simulator_runs_on_threads_to_the_same_answer(
     method, monkeypatch, brief_training
 ):

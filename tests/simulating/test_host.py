@@ -47,6 +47,7 @@ def test_posterior_seeding_and_thrift(vectorised):
     assert run(simulator, jax.random.key(1)).mean() != result.mean()
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_answer():
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
         expected = run(HostSimulator(one_draw))
@@ -66,6 +67,7 @@ def below_two(theta):
     return jax.numpy.where(theta < 2, -(theta**2) / 2, -np.inf)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_answer():
     from dask.distributed import Client, LocalCluster
 

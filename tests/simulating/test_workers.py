@@ -22,6 +22,8 @@ from tests.host_simulators import fragile, many_draws, one_draw
 from tests.models import KEY, assert_moments, assert_same, linear_truth, normal_prior
 from tests.simulating.test_host import OPTIONS, Y, run
 
+pytestmark = pytest.mark.slow
+
 
 def test_quick_simulations_are_not_favoured():
     def slow_above_zero(rng, theta):

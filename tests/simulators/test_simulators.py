@@ -17,6 +17,8 @@ from jaxabc.simulators import binomial, gillespie, poisson
 from jaxabc.simulators._counts import _log_mass, search_from_mode
 from jaxabc.simulators._pool import _run_in_lanes
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 DRAWS = 200_000
 LEVEL = 1e-4  # of each test of fit; there are about a hundred

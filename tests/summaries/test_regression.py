@@ -143,6 +143,7 @@ def applied(summary, data):
     "simulate",
     [autoregression, correlated_rows, long_regression, image_scale, noise_along_a_covariate],
 )
+@pytest.mark.slow
 def test_a_summary_is_nearly_sufficient(simulate):
     """In each model the Fisher information is 1, so the least mean squared error is 4 / (1 + 4)."""
     rng = np.random.default_rng(0)
@@ -157,6 +158,7 @@ def test_a_summary_is_nearly_sufficient(simulate):
     assert_lowers(jax.jit(lambda x: found.summary(x)), flat[0])
 
 
+@pytest.mark.slow
 def test_many_entries_of_noise_do_not_seem_to_say_something():
     rng = np.random.default_rng(0)
     theta, data = rng.normal(size=(300, 1)), rng.normal(size=(300, 600)).astype("f")
@@ -164,12 +166,14 @@ def test_many_entries_of_noise_do_not_seem_to_say_something():
     assert np.corrcoef(found.values[:, 0], theta[:, 0])[0, 1] ** 2 < 3.5**2 / 300
 
 
+@pytest.mark.slow
 def test_a_parameter_that_never_varies_raises_no_alarm():
     data = np.random.default_rng(0).normal(size=(641, 20)).astype("f")
     found = learned(data[0], data[1:], np.full((640, 1), 0.037), data[:0])
     assert not found.values.any() and not found.is_misfit
 
 
+@pytest.mark.slow
 def test_data_that_depart_from_the_model_get_its_own_estimate():
     """The exact likelihood of an AR(1) sees only lag 1, whatever the data do at lag 3."""
     rng = np.random.default_rng(0)

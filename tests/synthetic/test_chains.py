@@ -102,6 +102,7 @@ def test_a_stored_file_opens_and_resumes(version):
     assert_right(further)
 
 
+@pytest.mark.slow
 def test_a_host_simulator_with_tuned_steps():
     calls, seeds = [], []
 
@@ -117,6 +118,7 @@ def test_a_host_simulator_with_tuned_steps():
     assert len(set(seeds[3:])) == len(seeds[3:])  # After the trial calls.
 
 
+@pytest.mark.slow
 def test_shared_random_numbers_keep_a_noisy_estimate_right():
     """With fresh ones, 60 simulations of 16 summaries let the chains take a tenth of the steps."""
     model = jaxabc.Model(MODEL.prior, lambda key, t: t + jax.random.normal(key, (8, 2)))
@@ -136,11 +138,13 @@ def test_chains_that_disagree_or_stick_get_a_warning():
     assert "stuck for 15" in dataclasses.replace(chains, points=stuck).findings[0].message
 
 
+@pytest.mark.slow
 def test_its_compiled_parts_lower_for_accelerators():
     lowered = assert_lowers_for_accelerators(lambda: run(method="semiparametric"))
     assert {"steps", "_estimates"} < lowered
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_same_posterior():
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
     with compiled_calls() as calls:
@@ -148,6 +152,7 @@ def test_a_mesh_gives_the_same_posterior():
     assert_spread(calls["steps"], 2)
 
 
+@pytest.mark.slow
 def test_rbg_keys_give_each_simulation_its_own_noise():
     """Under `vmap` they use only a batch's first key, so no two steps can share theirs."""
     key = jax.random.key(0, impl="rbg")

@@ -10,6 +10,8 @@ import pytest
 
 import jaxabc
 
+pytestmark = pytest.mark.slow
+
 TRIALS = {
     "standard": 460_000,
     "olcm": 398_000,

@@ -17,6 +17,8 @@ from jaxabc import tasks
 from jaxabc.tasks._g_and_k import _gamma
 from jaxabc.tasks._two_moons import _sine
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 LEVEL = 1e-3  # of each comparison, shared among its columns
 SHAPES = {

@@ -124,4 +124,6 @@ def fit(
     was_scored = rows.exists[: len(held_out)] & (
         jnp.arange(len(held_out)) < jnp.maximum(count // 10, 1)
     )
-    return Network(*weights, start.in_use), jnp.nanmin(jnp.where(was_scored, -held_out, jnp.nan))
+    return Network._make([*weights, start.in_use]), jnp.nanmin(
+        jnp.where(was_scored, -held_out, jnp.nan)
+    )

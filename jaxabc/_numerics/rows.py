@@ -64,7 +64,7 @@ def first_rows(mask: Array, size: int) -> Array:
 
     Unlike `true_rows` it sorts, which is slower to run but compiles in a fraction of the time.
     """
-    return jnp.resize(jnp.argsort(~mask), size)
+    return jnp.resize(jnp.argsort(~mask), (size,))
 
 
 def cycled(mask: Array, size: int) -> Array:

@@ -15,7 +15,8 @@ def unresolved(near: np.ndarray, kept: np.ndarray, observed: np.ndarray) -> list
     suspects = np.flatnonzero(
         np.sum(np.abs(near[:_ROWS] - observed) <= spacing, 0) > 0.3 * len(near[:_ROWS])
     )
-    steps = np.abs(kept[:, suspects].astype(float) - observed[suspects]) / spacing[suspects]
+    with np.errstate(over="ignore"):  # In float64, any count is infinitely many steps from zero.
+        steps = np.abs(kept[:, suspects].astype(float) - observed[suspects]) / spacing[suspects]
     # Exact ties, as of counts, have no neighbours on the floats just beyond their rounding.
     is_crowded = np.sum((steps > 3) & (steps < 30), axis=0) > 0.01 * np.sum(steps <= 3, axis=0)
     is_huge = (spacing[suspects] > 1) & (np.sum(steps <= 3, axis=0) > 0)

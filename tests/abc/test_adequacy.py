@@ -84,6 +84,12 @@ def test_a_count_too_large_for_its_float():
         jaxabc.rejection(KEY, model, [1e9], 1.0, distance=jaxabc.Euclidean(None))
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_observed_zero_in_float64_is_resolved():
+    counts = np.random.default_rng(0).poisson(0.5, (1000, 1)).astype(float)
+    assert unresolved(counts, counts, np.zeros(1)) == []
+
+
 def test_the_scale_of_sparse_counts_is_not_that_of_an_explosion():
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.exp(rng.normal(-2, 6, (1000, 1)).clip(max=20))).astype("f")

@@ -10,6 +10,7 @@ from jaxabc._numerics.batching import divisor_near, padded_size
 from jaxabc._simulating.backend import Backend
 
 _MOST_CHECKED = 1000
+_LEAST_TO_SETTLE = 4000  # With fewer rows, a proposal may stay put for want of anything learned.
 
 
 class Round(NamedTuple):
@@ -54,7 +55,8 @@ class Schedule(NamedTuple):
 
         Which rows a lesson sees thus depends on the simulations alone, and never on their timing.
         """
-        length = 2 * last.length if change and change.has_settled else self.length
+        has_settled = change and change.has_settled and last.due >= _LEAST_TO_SETTLE
+        length = 2 * last.length if has_settled else self.length
         end = self._end(last.planned + length, length)
         if not (self.looks_ahead and change and change.is_slow):
             return self._round(end, end, length)

@@ -23,13 +23,24 @@ CHANGES = [None, Change(0, 1, 1, False), Change(0.9, 0.5, 1, False), Change(3, 0
     changes=st.lists(st.sampled_from(CHANGES), min_size=30, max_size=30),
 )
 def test_any_schedule_moves_on_and_holds_the_last_rows_out(rounds, looks_ahead, changes):
-    schedule = Schedule(50, 100, 10 * rounds, 100 * rounds, looks_ahead)
+    schedule = Schedule(500, 1000, 100 * rounds, 1000 * rounds, looks_ahead)
     last = schedule.first(0)
     while last.due < schedule.total:
         assert last.due <= last.planned <= schedule.total - schedule.checked
         last, before = schedule.after(last, changes.pop()), last
         assert last.due > before.due and last.planned >= before.planned
     assert last.planned == schedule.total
+
+
+def test_rounds_grow_only_once_much_has_been_simulated():
+    def ends(length):
+        schedule = Schedule(length, length, length // 2, 10 * length, False)
+        found = [schedule.first(0)]
+        while found[-1].due < schedule.total:
+            found.append(schedule.after(found[-1], Change(0, 1, 1, False)))
+        return [each.due // length for each in found]
+
+    assert ends(100) == list(range(1, 11)) and ends(2000) == [1, 2, 4, 10]
 
 
 def modes_of(weights, means, most, masses=None, sds=1.0):

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxabc._neural.proposing import Change
 from jaxabc._numerics.batching import divisor_near, padded_size
 from jaxabc._simulating.backend import Backend
@@ -33,7 +31,7 @@ class Schedule(NamedTuple):
         """For a table that starts with `given` rows, and has `done` by now."""
         if not budget:
             return cls(1, 2048, min(given // 10, 10 * _MOST_CHECKED), given, False)
-        rounds = divisor_near(budget, int(np.clip(round(3.5 * math.log10(budget) - 5), 4, 12)))
+        rounds = divisor_near(budget, min(math.ceil(3.5 * math.log10(budget) - 4), 12))
         # Workers may be asked for half a round ahead.
         length, parts = budget // rounds, 2 if backend.model.simulator is None else 1
         batch, total = (

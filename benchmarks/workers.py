@@ -25,18 +25,13 @@ METHODS: dict[str, Callable[..., Any]] = {
 }
 
 
-def run_time(rng: np.random.Generator) -> float:
-    """Lognormal, with a mean of 0.5 s and a log sd of 1."""
-    return 0.5 * rng.lognormal(-0.5, 1)
-
-
-def busy(method: str, workers: int, seeds: int) -> list[object]:
+def busy(method: str, workers: int, seeds: int, mean: float) -> list[object]:
     """The share of the workers' time that is spent in the simulator, over a whole call."""
     slept: list[float] = []
 
     def run(seed: int, pace: float) -> tuple[float, float]:
         def simulate(rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
-            slept.append(seconds := run_time(rng))
+            slept.append(seconds := mean * rng.lognormal(-0.5, 1))
             time.sleep(pace * seconds)
             return theta + rng.normal()
 
@@ -105,12 +100,15 @@ def on_processes(workers: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", nargs="*", type=int, default=[64, 256])
+    parser.add_argument("--workers", nargs="*", type=int, default=[8, 64, 256])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--mean", type=float, default=0.5, help="of a call's seconds")
     given = parser.parse_args()
     warnings.simplefilter("ignore", jaxabc.ABCWarning)
-    runs = (busy(method, n, given.seeds) for method in given.methods for n in given.workers)
+    runs = (
+        busy(method, n, given.seeds, given.mean) for method in given.methods for n in given.workers
+    )
     print_table(["method", "workers", "seconds", "busy", "over the seeds"], runs)
     runs = (overhead(name, n) for name in ("none", "a pair") for n in (1000, 200))
     print_table(["summary", "particles", "µs a draw"], runs)

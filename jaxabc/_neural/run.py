@@ -183,7 +183,8 @@ class InferRun:
             checkpoint, found, summary.first(used), self._model.source.summary, observed
         )
         pool, reason = estimate.posterior.pool, self._stopped or StopReason.MAX_SIMULATIONS
-        counts = self._filler.count + self._model.num_trials, checkpoint.num_failed
+        finished = int(checkpoint.table.is_done.sum())  # With those that came out of turn.
+        counts = finished + self._model.num_trials, checkpoint.num_failed
         outcome = Outcome.of(counts, reason, found, record, pool.points)
         rest = observed.shown(observed.summaries), outcome, Origin("infer", observed.names), record
         return Posterior.of(self._model.prior, pool, estimate.likelihood, *rest)

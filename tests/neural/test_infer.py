@@ -36,6 +36,8 @@ GRID = dict(
     zip(PRIOR, np.meshgrid(np.linspace(6.5, 7.6, 111), np.linspace(0.25, 0.85, 121)), strict=True)
 )
 CELL = 0.01 * 0.005
+# For 4,000 simulations, of which the first rounds only find the posterior under this vague prior.
+RAW_ESS = 2000 * RAW_WORTH
 
 
 @functools.cache
@@ -54,7 +56,7 @@ def exact_on_the_grid():
 
 def test_raw_draws_under_a_vague_prior():
     posterior, (_, mean, sd) = from_raw_draws(), exact_on_the_grid()
-    assert_moments(posterior, mean, sd, ess=4000 * RAW_WORTH)
+    assert_moments(posterior, mean, sd, ess=RAW_ESS)
     assert posterior.num_simulations == 4000 and "4,000 simulations" in str(posterior)
     draws = posterior.sample(KEY, 4000)
     assert abs(draws["mu"].mean() - posterior.mean()["mu"]) < 4.5 * sd[0] / 2000**0.5
@@ -64,7 +66,7 @@ def test_log_prob_is_a_normalised_density_in_the_priors_own_space():
     posterior, (mass, _, _) = from_raw_draws(), exact_on_the_grid()
     found = CELL * np.exp(posterior.log_prob(GRID))
     assert abs(found.sum() - 1) < 4.5 / 4000**0.5  # The normaliser is an importance estimate.
-    assert np.abs(found - mass).sum() / 2 < 2 / (4000 * RAW_WORTH) ** 0.5
+    assert np.abs(found - mass).sum() / 2 < 2 / RAW_ESS**0.5
     assert posterior.log_prob({"mu": 7, "sigma": -1}) == -np.inf
 
 
@@ -119,7 +121,7 @@ def test_a_stored_file_opens_and_resumes(version, brief_training):
     )
     assert np.abs(stored.summary(SAMPLE)).max() < 3 < np.abs(stored.summary(SAMPLE + 1)).max()
     further = jaxabc.infer(KEY, NORMAL, SAMPLE, max_simulations=4000, resume=path)
-    assert_moments(further, mean, sd, ess=4000 * RAW_WORTH)
+    assert_moments(further, mean, sd, ess=RAW_ESS)
 
 
 @pytest.mark.slow

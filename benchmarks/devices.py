@@ -16,14 +16,13 @@ from typing import Any
 import jax
 
 import jaxabc
-from benchmarks.known_answers import CHECKS
 from benchmarks.timing import print_table, seconds
 
 
-def checked(name: str, failed: list[str]) -> list[str]:
+def checked(name: str, check: Callable[[jax.Array], Any], failed: list[str]) -> list[str]:
     started = time.perf_counter()
     try:
-        is_right, detail = CHECKS[name](jax.random.key(0))
+        is_right, detail = check(jax.random.key(0))
     except Exception as error:  # The other checks still say where the fault lies.
         traceback.print_exc()
         is_right, detail = False, type(error).__name__
@@ -58,11 +57,17 @@ def timed(name: str, run: Callable[[jax.Array], Any], devices: list[Any]) -> lis
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cpu-devices", type=int, default=1, help="into how many to split a CPU")
+    jax.config.update("jax_num_cpu_devices", parser.parse_args().cpu_devices)
+    from benchmarks.known_answers import CHECKS  # It starts JAX, which fixes the devices.
+
     warnings.simplefilter("ignore", jaxabc.ABCWarning)
     print(f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")
     failed: list[str] = []
-    print_table(["method", "verdict", "answer", "seconds"], (checked(x, failed) for x in CHECKS))
+    print_table(
+        ["method", "verdict", "answer", "seconds"], (checked(*x, failed) for x in CHECKS.items())
+    )
 
     devices = list(dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]))
     header = [f"{x.device_kind}: {call} call, s" for x in devices for call in ("first", "second")]

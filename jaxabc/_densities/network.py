@@ -121,9 +121,6 @@ def fit(
     decay = [(rate, 0.0)] * (_DEPTH + 1), rate
     with linalg.exact_matmul():
         weights, held_out = train(key, losses, start[:2], rows, count, steps, recipe, decay)
-    was_scored = rows.exists[: len(held_out)] & (
-        jnp.arange(len(held_out)) < jnp.maximum(count // 10, 1)
-    )
-    return Network._make([*weights, start.in_use]), jnp.nanmin(
-        jnp.where(was_scored, -held_out, jnp.nan)
-    )
+    is_held = jnp.arange(len(held_out)) < jnp.maximum(count // 10, 1)
+    lowest = jnp.nanmin(jnp.where(is_held & rows.exists[: len(held_out)], -held_out, jnp.nan))
+    return start._replace(layers=weights[0], shears=weights[1]), lowest

@@ -57,7 +57,7 @@ def _held_out(y: Array, selection: Selection) -> _Trial:
     """The network trains on none of the first tenth."""
     is_training = selection.examples.is_training
     is_held = is_training & (jnp.arange(len(y)) < jnp.minimum(selection.size // 10, _TO_CHOOSE))
-    chosen, count = true_rows(is_training, _POINTS), jnp.minimum(is_held.sum(), _TO_CHOOSE)
+    chosen, count = true_rows(is_training, _POINTS), is_held.sum()
     return _Trial(selection.points[chosen], y[chosen], count, jnp.arange(_POINTS) < count)
 
 

@@ -18,7 +18,7 @@ _MORE_AT_LOWEST = 0.5  # Of the entries, than in the observed data: it has died 
 
 def inliers(data: ChosenRows, is_usual: Array, is_last: Array) -> tuple[Array, Array]:
     """Which rows are no outliers beside the usual ones, and whether enough of those are left."""
-    observed, is_finite = data.observed, jnp.isfinite(data.table).all(axis=1)[data.ids]
+    observed, is_finite = data.observed, data.is_finite
     places = np.linspace(0, len(observed) - 1, min(len(observed), _ENTRIES)).astype(int)
     own, x = observed[places], data.columns(places)[:]
     largest = jnp.abs(observed).max() + 1e-30

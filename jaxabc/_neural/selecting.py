@@ -97,7 +97,7 @@ def _select(
     data = ChosenRows(table.data, observed, ids)
     is_inlier, is_enough = inliers(data, is_near, is_last)
     is_training, is_far = is_near & is_inlier, is_outside & is_inlier & (depths[ids] > 4) & ~is_last
-    is_fresh, is_outside = is_fresh & is_inlier, is_outside & jnp.isfinite(table.data).all(1)[ids]
+    is_fresh, is_outside = is_fresh & is_inlier, is_outside & data.is_finite
 
     with linalg.exact_matmul():
         whitened, d = region.whiten(points[near]), space.size

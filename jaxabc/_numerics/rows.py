@@ -60,10 +60,7 @@ def _over_blocks(
 
 
 def first_rows(mask: Array, size: int) -> Array:
-    """The numbers of the first `size` rows in use, and then of others.
-
-    Unlike `true_rows` it sorts, which is slower to run but compiles in a fraction of the time.
-    """
+    """The numbers of the first `size` rows in use, and then of others, by a sort."""
     return jnp.resize(jnp.argsort(~mask), (size,))
 
 

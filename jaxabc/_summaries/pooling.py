@@ -206,7 +206,8 @@ def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:
         return step(weights[:, 1:] @ inputs + weights[:, :1])
 
     context = design[:1], functions(volatility), functions(1.5 * levels)
-    return jnp.concatenate([x @ jnp.concatenate(moments).T for x in context]).ravel()[1:] / length
+    columns = jnp.concatenate(moments).T
+    return jnp.concatenate([x @ columns for x in context]).ravel()[1:] / length
 
 
 def _running_means(x: Array) -> Array:

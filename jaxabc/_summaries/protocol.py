@@ -27,6 +27,11 @@ class ChosenRows:
     def shape(self) -> tuple[int, int]:
         return len(self.ids), len(self.observed)
 
+    @property
+    def is_finite(self) -> Array:
+        """For each simulation. The observed data's place means nothing."""
+        return jnp.isfinite(self.table).all(axis=1)[self.ids]
+
     def __getitem__(self, rows: Any) -> Array:
         ids = self.ids[rows]
         return bounded(jnp.where(ids[..., None] < 0, self.observed, self.table[ids]))

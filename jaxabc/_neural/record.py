@@ -41,7 +41,7 @@ class Checkpoint:
 
     @property
     def num_failed(self) -> int:
-        return count_failed(self.table.data[: self.table.count]) + self.num_failed_trials
+        return count_failed(self.table.data[self.table.is_done]) + self.num_failed_trials
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         due, _, length = self.round

@@ -32,7 +32,7 @@ def running_sum(x: Array) -> Array:
 
 
 def true_rows(mask: Array, size: int) -> Array:
-    """The indices of the first `size` true entries, and zeros if there are fewer."""
+    """The indices of the first `size` true entries, and then zeros. It needs no sort."""
     slots = jnp.where(mask, running_sum(mask) - 1, size)
     return jnp.zeros(size, int).at[slots].set(jnp.arange(len(mask)), mode="drop")
 

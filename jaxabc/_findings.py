@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class ABCWarning(UserWarning):
@@ -85,6 +85,20 @@ OF_POSTERIORS = {
     ),
     "chains_disagree": ("The chains disagree.", _GO_ON),
     "few_draws": ("The chains are worth few independent draws.", _GO_ON),
+    "prior_border": (
+        "The new data push against the border of the earlier posterior that is the prior. Its "
+        "density is not known so far out, so this posterior may be off.",
+        "Fit all the data together, and check that one model can explain them.",
+    ),
+    "prior_rounding": (
+        "The prior draws in float32, which cannot resolve a posterior as narrow as this.",
+        "Give the prior its arguments in float64.",
+    ),
+    "table_not_from_simulator": (
+        "The table was made by another simulator than the model's, or with other args.",
+        "The posterior rests on the table's. Simulate a new table if they differ in distribution.",
+    ),
+    "repeated_rows": ("Many of the table's rows repeat others.", "Each is counted once."),
 }
 
 
@@ -103,6 +117,6 @@ def warn(findings: Iterable[Finding], stacklevel: int = 4) -> None:
         warnings.warn(message, ABCWarning, stacklevel=stacklevel)
 
 
-def listed(names: Sequence[str], places: Sequence[int]) -> str:
+def listed(names: Sequence[str], places: Any) -> str:
     more = f" and {len(places) - 5} more" if len(places) > 5 else ""
     return ", ".join(names[place] for place in places[:5]) + more

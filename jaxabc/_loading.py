@@ -2,11 +2,15 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from jaxabc._abc import refine, result
+from jaxabc._choice.choice import Choice
 from jaxabc._files import storage
+from jaxabc._model.identity import check_same_prior
 from jaxabc._model.model import Model, check_model
+from jaxabc._model.probe import Probe
 from jaxabc._model.space import trace_prior
 from jaxabc._neural.record import Checkpoint, InferRecord
 from jaxabc._numerics.settings import usual_settings
@@ -17,21 +21,23 @@ from jaxabc._synthetic.chains import Chains, ChainsRecord
 
 
 @usual_settings()
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
-    """Reads the `Result`, `Posterior` or `Simulations` that `save` or a checkpoint wrote.
+def load(path: str | os.PathLike[str], model: Model | Mapping[Any, Model] | None = None) -> Any:
+    """Reads the `Result`, `Posterior`, `Choice` or `Simulations` that `save` or a checkpoint wrote.
 
     Args:
-        model: the one that a `Posterior` came from. A learned summary needs it if it starts with
-            the model's own. So does `log_prob` if JAX cannot read the file's copy of the prior,
-            and `sample` then repeats particles without it.
+        model: the one that it came from, or for a `Choice` the models by name. One with another
+            prior is refused. A learned summary needs the model if it starts with the model's own.
+            So does `log_prob` if JAX cannot read the file's copy of the prior, and `sample` then
+            repeats particles without it.
     """
     contents = storage.read(path)
     groups, kind = contents.groups, contents.facts.get("kind")
     if kind == "posterior" and "posterior" in groups:
-        posterior = _posterior(contents)
-        return _with_model(posterior, model) if model else posterior
+        return _posterior(contents, model)
+    if kind == "finished_choice":
+        return Choice._read(contents, lambda name, own: _posterior(own, _named(model, name)))
     if kind in {None, "simulations"}:
-        return Simulations._read(contents) if kind else result.read(contents)
+        return Simulations._read(contents) if kind else _result(contents, model)
     if kind == "unfinished":
         held, method = "a part of the first iteration of sample, and no population", "sample"
     elif checkpoint := Checkpoint.read(contents):
@@ -43,21 +49,36 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
     raise ValueError(f"{path} holds {held}. Pass it to {method} as resume=.")
 
 
-def _posterior(contents: storage.Contents) -> Posterior:
+def _named(models: Any, name: Any) -> Model | None:
+    if models is not None and not (isinstance(models, Mapping) and name in models):
+        raise ValueError(f"A Choice takes its models in a dict, with one for {name!r}.")
+    return None if models is None else models[name]
+
+
+def _result(contents: storage.Contents, model: Any) -> Any:
+    stored: Any = result.read(contents)
+    if model is not None and stored.weights.ndim == 1:
+        check_model(model)
+        prior = trace_prior(model.prior, stored._provenance.unconstrained)
+        check_same_prior(prior, stored.particles, stored._state.ledger.probe)
+    return stored
+
+
+def _posterior(contents: storage.Contents, model: Any) -> Posterior:
     chains = Chains.read(contents)
     record = ChainsRecord(chains) if chains else InferRecord.read(contents)
-    posterior = Posterior(*posterior_files.fields(contents, record))
-    if contents.version < 3 and record is None and posterior._likelihood is not None:
-        flags = refine.findings_of(posterior._pool, posterior._likelihood)
-        return dataclasses.replace(posterior, _outcome=posterior._outcome._replace(findings=flags))
-    return posterior
-
-
-def _with_model(stored: Posterior, model: Model) -> Posterior:
+    stored = Posterior(*posterior_files.fields(contents, record))
+    if contents.version < 3 and record is None and stored._likelihood is not None:
+        flags = refine.findings_of(stored._pool, stored._likelihood)
+        stored = dataclasses.replace(stored, _outcome=stored._outcome._replace(findings=flags))
+    if model is None:
+        return stored
     check_model(model)
     prior = trace_prior(model.prior, stored._origin.unconstrained)
-    result.check_parameters(prior, stored.particles, stored._pool.points)
-    if stored._record is not None:
-        stored._record.meet(model)
-    rest = stored._observed, stored._outcome, stored._origin, stored._record
+    group = contents.groups.get("probe")
+    probe = Probe.read(group) if group else posterior_files.probe(stored)
+    check_same_prior(prior, stored.particles, probe)
+    if record is not None:
+        record.meet(model)
+    rest = stored._observed, stored._outcome, stored._origin, record
     return Posterior.of(prior, stored._pool, stored._likelihood, *rest)

@@ -1,7 +1,8 @@
 """Figures, each returned as a matplotlib `Figure`. They need the `plots` extra.
 
 Where a function takes `parameters`, that is a list of names such as `["mu", "A[0]"]`; a name also
-stands for all of its entries. `truth` has the prior's structure, or some of its names.
+stands for all of its entries. A posterior may also be a DataFrame of draws, as from `to_pandas`.
+`truth` has the prior's structure, or some of its names. An entry that is None is left out.
 """
 
 import contextlib
@@ -15,9 +16,11 @@ import numpy as np
 from jaxabc._abc.result import Result
 from jaxabc._choice.choice import Choice
 from jaxabc._extras import require
-from jaxabc._model.arrays import as_tree
+from jaxabc._model.arrays import as_array, as_tree
 from jaxabc._model.labels import fields, is_pandas
+from jaxabc._model.names import respelled, spelled_as
 from jaxabc._model.observed import conform
+from jaxabc._model.spreadsheets import tidy
 from jaxabc._numerics.layout import Layout, PyTree, is_named
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.printing import columns
@@ -28,20 +31,18 @@ if TYPE_CHECKING:
 
 __all__ = ["comparison", "confusion", "corner", "iterations", "marginals", "predictive", "progress"]
 
+_POINTS = {"alpha": 0.35, "linewidths": 0, "rasterized": True}
 _TRUTH = {"color": "C3", "linestyle": "--", "linewidth": 1.2}
 
 
 def marginals(
-    posterior: Result | Posterior | Mapping[str, Result | Posterior],
-    *,
+    posterior: Any,
+    *others: Any,
     truth: PyTree = None,
     parameters: Sequence[str] | None = None,
 ) -> "Figure":
-    """Weighted histograms of one posterior, or of several in a mapping from their labels."""
-    labelled = posterior if isinstance(posterior, Mapping) else {"": posterior}
-    samples = {label: _weighted(each, parameters) for label, each in labelled.items()}
-    names = list(dict.fromkeys(name for values, _ in samples.values() for name in values))
-    true = _true_values(truth, *(each.particles for each in labelled.values()))
+    """Weighted histograms of one posterior or several, as in a mapping from their labels."""
+    samples, names, true = _samples(_labelled(posterior, *others), truth, parameters)
     figure, axes = _grid(len(names))
     for ax, name in zip(axes, names, strict=True):
         for index, (values, weights) in enumerate(samples.values()):
@@ -56,11 +57,11 @@ def marginals(
 
 
 def corner(
-    posterior: Result | Posterior, *, truth: PyTree = None, parameters: Sequence[str] | None = None
+    posterior: Any, *others: Any, truth: PyTree = None, parameters: Sequence[str] | None = None
 ) -> "Figure":
-    """Every marginal, and every pair of parameters with points sized by their weight."""
-    values, weights = _weighted(posterior, parameters)
-    names, size = list(values), len(values)
+    """Every marginal and every pair, of posteriors as for `marginals`. Weights size the points."""
+    samples, names, true = _samples(_labelled(posterior, *others), truth, parameters)
+    size = len(names)
     side = min(1.5 + 1.6 * size, 18)
     # With many panels an automatic layout takes very long, and upright labels collide.
     is_crowded = size > 8
@@ -74,15 +75,19 @@ def corner(
         "wspace": 0.1,
     }
     grid = figure.add_gridspec(size, size, **margins if is_crowded else {})
-    true = _true_values(truth, posterior.particles)
-    limits = {name: _limits(values[name], weights, true.get(name)) for name in names}
-    areas = np.minimum(weights * len(weights), 10) * min(12 / size, 5)
+    limits = {}
+    for name in names:
+        ends = [_limits(x[name], w, true.get(name)) for x, w in samples.values() if name in x]
+        limits[name] = np.min(ends), np.max(ends)
     for row, column in zip(*np.tril_indices(size), strict=True):
         ax, x, y = figure.add_subplot(grid[row, column]), names[column], names[row]
-        if row == column:
-            _histogram(ax, values[x], weights, "C0")
-        else:
-            ax.scatter(values[x], values[y], s=areas, alpha=0.35, linewidths=0, rasterized=True)
+        for index, (values, weights) in enumerate(samples.values()):
+            if x == y and x in values:
+                _histogram(ax, values[x], weights, f"C{index}")
+            elif x in values and y in values:
+                areas = np.minimum(weights * len(weights), 10) * min(12 / size, 5)
+                ax.scatter(values[x], values[y], areas, f"C{index}", **_POINTS)
+        if row != column:
             ax.set(ylim=limits[y], ylabel=_literal(y) if column == 0 else "")
             if y in true:
                 ax.axhline(true[y], **_TRUTH)
@@ -95,12 +100,14 @@ def corner(
             ax.tick_params(axis="x", labelrotation=90)
             ax.xaxis.label.set(rotation=90)
             ax.yaxis.label.set(rotation=0, ha="right", va="center")
+    if len(samples) > 1:
+        _legend(figure, _swatches(len(samples)), samples, is_outside=not is_crowded)
     return figure
 
 
 def progress(result: Result | Mapping[str, Result]) -> "Figure":
     """Threshold, acceptance rate and ESS by iteration, of one run or of a mapping of them."""
-    labelled = result if isinstance(result, Mapping) else {"": result}
+    labelled = _labelled(result)
     figure, axes = _grid(3)
     for ax, field in zip(axes, ("threshold", "acceptance_rate", "ess"), strict=True):
         for each in labelled.values():
@@ -141,6 +148,9 @@ def predictive(replicates: PyTree, observed: Any) -> "Figure":
     A scalar gets a histogram. A series gets its median and its central 50% and 90% intervals; so
     does each column of a matrix.
     """
+    if is_pandas(replicates):  # It has a row for each data set.
+        by_name = replicates.ndim == 2 and fields(observed) is not None
+        replicates = as_tree(fields(replicates) if by_name else replicates)
     if len({np.shape(x)[:1] for x in jax.tree.leaves(replicates)}) > 1:
         raise ValueError(
             "The data sets differ in length, so they have no common axis. Plot a summary: stack "
@@ -227,10 +237,13 @@ def _grid(count: int, width: float = 3, height: float = 2.5, **options: Any) -> 
     return figure, axes.flat[:count]
 
 
-def _legend(figure: Any, handles: list[Any], labels: Iterable[Any]) -> None:
+def _legend(
+    figure: Any, handles: list[Any], labels: Iterable[Any], is_outside: bool = True
+) -> None:
     # Matplotlib would drop a label that starts with an underscore.
     blanks = ["-"] * len(handles)
-    legend = figure.legend(handles, blanks, loc="outside upper center", ncols=4, frameon=False)
+    place = "outside " * is_outside + "upper center"
+    legend = figure.legend(handles, blanks, loc=place, ncols=4, frameon=False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(_literal(str(label)))
 
@@ -257,36 +270,76 @@ def _literal(name: str) -> str:
 
 
 def _history(result: Result) -> Any:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"This plot shows the iterations of a Result from jaxabc.sample, and a "
+            f"{type(result).__name__} has none. Use marginals or corner."
+        )
     result._require_single("A plot")
     return jax.tree.map(lambda x: np.asarray(x)[: result.num_iterations], result.history)
 
 
 def _select(available: Mapping[str, Any], parameters: Sequence[str] | None) -> list[str]:
     wanted = [parameters] if isinstance(parameters, str) else parameters or list(available)
+    wanted = spelled_as(wanted, {*available, *(name.partition("[")[0] for name in available)})
     for stem in wanted:
         if not any(is_named(name, stem) for name in available):
             raise ValueError(f"No parameter is called {stem!r}. The names are {list(available)}.")
     return [name for stem in wanted for name in available if is_named(name, stem)]
 
 
-def _weighted(
-    posterior: Result | Posterior, parameters: Sequence[str] | None
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    posterior._require_single("A plot")
-    values, weights = columns(posterior.particles), np.asarray(posterior.weights, float)
-    return {name: values[name].astype(float) for name in _select(values, parameters)}, weights
+def _labelled(*posteriors: Any) -> dict[Any, Any]:
+    """Without those that are None, as a `Choice` has for a model with no parameters."""
+    first = posteriors[0].posteriors if isinstance(posteriors[0], Choice) else posteriors[0]
+    if isinstance(first, list | tuple) or len(posteriors) > 1:
+        first = dict(enumerate(first if len(posteriors) == 1 else posteriors, 1))
+    labelled = first if isinstance(first, Mapping) else {"": first}
+    if not (found := {label: x for label, x in labelled.items() if x is not None}):
+        raise ValueError("There is no posterior to plot.")
+    return found
+
+
+def _samples(labelled: dict[Any, Any], truth: PyTree, parameters: Sequence[str] | None) -> Any:
+    """Each one's columns and weights by its label; the names to show; and their true values."""
+    weighted = {label: _weighted(each) for label, each in labelled.items()}
+    samples = {
+        label: ({name: x.astype(float) for name, x in columns(particles).items()}, weights)
+        for label, (particles, weights) in weighted.items()
+    }
+    names = _select({name: None for values, _ in samples.values() for name in values}, parameters)
+    return samples, names, _true_values(truth, *(particles for particles, _ in weighted.values()))
+
+
+def _weighted(posterior: Any) -> tuple[PyTree, np.ndarray]:
+    if isinstance(posterior, Result | Posterior):
+        posterior._require_single("A plot")
+        return posterior.particles, np.asarray(posterior.weights, float)
+    if not (is_pandas(posterior) and posterior.ndim == 2):
+        raise TypeError(
+            f"Cannot plot a {type(posterior).__name__}. Give a Posterior, a Result or a DataFrame "
+            "of draws, or a dict of these by their labels."
+        )
+    numeric = tidy(posterior).select_dtypes(["number", bool])
+    draws = {str(name): as_array(column) for name, column in numeric.items()}
+    weights = np.ones(len(posterior))
+    if "weight" in draws and np.isclose(draws["weight"].sum(), 1, atol=1e-3):
+        weights = draws.pop("weight")
+        draws.pop("distance", None)
+    return draws, weights / weights.sum()
 
 
 def _true_values(truth: PyTree, *particles: PyTree) -> dict[str, float]:
     """By the names of the scalar parameters."""
     if truth is None:
         return {}
+    truth = tidy(truth.iloc[0] if is_pandas(truth) and truth.shape[:-1] == (1,) else truth)
     with contextlib.suppress(ValueError):  # It may have only some of the names.
         truth = conform(truth, Layout.of(particles[0], leading=1), "truth")
     truth = jax.tree.map(lambda x: fields(x) if is_pandas(x) else x, truth)
     one_row = jax.tree.map(lambda x: x[None], as_tree(truth))
     true = {name: float(column[0]) for name, column in columns(one_row).items()}
     names = [name for each in particles for name in columns(each)]
+    true = respelled(true, names)
     if unknown := [name for name in true if name not in names]:
         raise ValueError(
             f"truth has {unknown[0]!r}, which is no parameter. Give it the prior's structure, or "

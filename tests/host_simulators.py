@@ -35,3 +35,7 @@ class Owner:
 
 def platforms(rng, theta):
     return {"is_cpu": os.environ.get("JAX_PLATFORMS") == "cpu", "y": one_draw(rng, theta)}
+
+
+def process_id(rng, theta):
+    return os.getpid()

@@ -45,3 +45,21 @@ def test_labels_stay_text_and_a_truth_may_be_partial(result):
     with pytest.raises(ValueError, match="'w', which is no parameter"):
         plots.iterations(result, truth={"w": 1})
     plt.close("all")
+
+
+def test_several_posteriors_a_frame_and_none(result):
+    frame = result.to_pandas()
+    figure = plots.marginals({"none": None, "result": result, "frame": frame}, parameters="V")
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["result", "frame"]
+    heights = [patch.get_data()[0] for patch in figure.axes[0].patches]
+    np.testing.assert_allclose(heights[0], heights[2], rtol=1e-5)
+    for corner in plots.corner(result, frame), plots.corner({"a": result, "b": frame, "c": None}):
+        assert len(corner.axes) == 6 and len(corner.axes[1].collections) == 2
+        corner.canvas.draw()
+    truth = plots.marginals(frame, truth=frame[:1][[NAME]]).axes[0].lines[0].get_xdata()[0]
+    assert truth == frame[NAME][0]
+    check = plots.predictive(frame[["v[0]", "v[1]"]], {"v[1]": 2.0, "v[0]": 1.0})
+    assert [ax.lines[0].get_xdata()[0] for ax in check.axes] == [1, 2]
+    with pytest.raises(TypeError, match="Use marginals or corner"):
+        plots.progress(frame)
+    plt.close("all")

@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxabc._abc.distance import given_scale
-from jaxabc._abc.result import Result, check_parameters, check_result
+from jaxabc._abc.result import Result, check_result
 from jaxabc._compiling.cache import compiled
 from jaxabc._densities.mixture import cover
 from jaxabc._driver.arguments import whole_number
+from jaxabc._model.identity import check_same_prior
 from jaxabc._model.model import Model
 from jaxabc._model.observing import observe_compiled
+from jaxabc._model.probe import Probe
 from jaxabc._model.simulation import Simulator, simulate_summaries
 from jaxabc._model.space import Space
 from jaxabc._model.traced import TracedModel
@@ -87,7 +89,7 @@ def smooth(
     check_result(model, result)
     kind, population = random.key_kind(key := random.as_key(key)), result._state.population
     traced = TracedModel(model, kind, result._provenance.unconstrained, with_derivatives=True)
-    check_parameters(traced.prior, result.particles, population.particles)
+    check_same_prior(traced.prior, result.particles, Probe(population.particles))
     if traced.simulator is None:
         raise TypeError("smooth needs a simulator written in JAX, and this is a HostSimulator.")
     traced, data = observe_compiled(traced, observed)

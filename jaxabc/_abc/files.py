@@ -14,6 +14,8 @@ from jaxabc._abc.engine.archive import Archive
 from jaxabc._abc.engine.state import Info, Ledger, Record, State
 from jaxabc._abc.unfinished import Unfinished
 from jaxabc._files import storage
+from jaxabc._findings import Finding
+from jaxabc._model.identity import fixed_in
 from jaxabc._model.probe import Probe
 from jaxabc._numerics import counter
 from jaxabc._numerics.layout import PyTree
@@ -32,6 +34,8 @@ class Provenance(NamedTuple):
     kernel: str
     repeats: int
     first_failure: str | None = None
+    fixed: tuple[str, ...] = ()  # The names of the parameters that were not inferred.
+    findings: tuple[Finding, ...] = ()  # Those that cannot be found again from the state.
 
 
 def write_result(
@@ -98,12 +102,7 @@ def write_result(
             "num_rows": archive.size,
             "num_latest": archive.fresh,
         },
-        "probe": {
-            "keys": probe.key_data,
-            "points": probe.points,
-            "log_prior": probe.log_prior,
-            "summaries": probe.summaries,
-        },
+        "probe": probe.stored(),
     }
     facts = {
         "unconstrained": origin.unconstrained,
@@ -113,6 +112,8 @@ def write_result(
         "kernel": origin.kernel,
         "repeats": origin.repeats,
         "first_failure": origin.first_failure,
+        "fixed": origin.fixed,
+        "findings": origin.findings,
     }
     more_groups, more_facts = _unfinished.stored() if _unfinished else ({}, {})
     storage.write(path, groups | more_groups, more_facts | facts)
@@ -134,6 +135,7 @@ def read_result(groups: Groups, facts: dict[str, Any], version: int) -> dict[str
         trial_words=counter.of(rows["num_trials"]),
         simulation_words=counter.of(rows["num_simulations"]),
     )
+    population = groups["posterior"]["particles"], groups["population"]["points"]
     origin = Provenance(
         unconstrained=facts["unconstrained"],
         distance=facts["distance"],
@@ -142,6 +144,8 @@ def read_result(groups: Groups, facts: dict[str, Any], version: int) -> dict[str
         kernel=facts["kernel"],
         repeats=facts["repeats"],
         first_failure=facts.get("first_failure"),
+        fixed=tuple(facts["fixed"]) if "fixed" in facts else fixed_in(*population),
+        findings=tuple(map(Finding._make, facts.get("findings", ()))),
     )
     return groups["posterior"] | {
         "history": history,
@@ -173,7 +177,7 @@ def _state(groups: Groups) -> State:
     )
     ledger = Ledger(
         archive=archive,
-        probe=Probe(probe["keys"], probe["points"], probe["log_prior"], probe["summaries"]),
+        probe=Probe.read(probe),
         simulations=counter.of(run["num_simulations"]),
         failures=counter.of(run["num_failed"]),
     )

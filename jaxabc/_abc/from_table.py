@@ -12,10 +12,11 @@ from jaxabc._abc.engine.archive import Archive
 from jaxabc._abc.engine.finish import describe
 from jaxabc._abc.engine.options import Engine
 from jaxabc._abc.engine.state import Ledger, Record
-from jaxabc._abc.result import Result, assemble
+from jaxabc._abc.result import Result, assemble, with_prior_findings
 from jaxabc._compiling.cache import compiled
 from jaxabc._driver.reasons import StopReason
 from jaxabc._model.observed import Observed
+from jaxabc._model.probe import PROBE_SIZE, Probe
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import counter
 from jaxabc._simulating.table import count_failed
@@ -72,10 +73,13 @@ class Kept:
         rates = np.array([rate, np.nan, self.failures / self.simulations, np.log(rate), 0], real)
         simulations, failures = counter.of([self.simulations, self.failures])
         blank = engine.initial_state(observed.summaries, 0)
+        rows = np.resize(np.arange(self.size), 2 * PROBE_SIZE)
+        # No key is known for a row of a table.
+        probe = Probe.at(model.prior.space, points[rows], *blank.ledger.probe[-2:])
         fields: Any = {
             "population": Population(points, even, summaries, distances, one),
             "record": Record._make([real.type(threshold), one, counter.of(self.trials), *rates]),
-            "ledger": Ledger(archive, blank.ledger.probe, simulations, failures),
+            "ledger": Ledger(archive, probe, simulations, failures),
             "stop_reason": np.int32(StopReason.FINAL_THRESHOLD),
         }
         state = jax.device_put(blank._replace(metric=metric, **fields))
@@ -83,7 +87,7 @@ class Kept:
         history = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[None], last))
         result = assemble(model, engine.settings, observed, state, last, history)
         origin = result._provenance._replace(first_failure=self.first_failure)
-        return dataclasses.replace(result, _provenance=origin)
+        return with_prior_findings(dataclasses.replace(result, _provenance=origin), model.prior)
 
 
 _describe = compiled()(describe)

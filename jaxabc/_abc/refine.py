@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxabc._abc.engine.state import State
 from jaxabc._abc.refine_likelihood import learn_likelihood
-from jaxabc._abc.result import Result, check_parameters, check_result
+from jaxabc._abc.result import Result, check_result
 from jaxabc._compiling.cache import compiled
 from jaxabc._densities import importance
 from jaxabc._densities.importance import Pool
 from jaxabc._densities.likelihood import Likelihood
 from jaxabc._driver.reasons import StopReason
 from jaxabc._findings import warn
+from jaxabc._model.identity import check_same_prior
 from jaxabc._model.model import Model
 from jaxabc._model.space import Space, trace_prior
 from jaxabc._numerics import linalg, random, weighted
@@ -23,6 +24,7 @@ from jaxabc._numerics.layout import ravel
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results.density import log_terms, symptoms
 from jaxabc._results.posterior import Posterior
+from jaxabc._results.prior_limits import prior_flags
 from jaxabc._results.records import Origin, Outcome
 from jaxabc.samplers._population import given_observed, standardise
 
@@ -48,9 +50,11 @@ def refine(
     """
     check_result(model, result)
     prior = trace_prior(model.prior, result._provenance.unconstrained)
-    check_parameters(prior, result.particles, result._state.population.particles)
-    state, space = result._state, prior.space
+    state, space, probe = result._state, prior.space, result._state.ledger.probe
+    # A likelihood serves any density over the same parameters.
+    check_same_prior(prior, result.particles, probe._replace(log_prior=None))
     if method == "linear":
+        check_same_prior(prior, result.particles, probe)
         pool, likelihood = by_regression(state, space), None
         outcome = Outcome.of((0, 0), StopReason.RUNNING, [])
     elif method == "likelihood":
@@ -63,7 +67,10 @@ def refine(
     else:
         raise ValueError(f'Unknown method {method!r}. Choose "likelihood" or "linear".')
     outcome = outcome._replace(simulations=state.ledger.simulations)
-    origin = Origin("refine", tuple(result.summary_names), prior.atlas.unconstrained)
+    if flags := prior_flags(prior, *pool[:2]):
+        outcome = outcome._replace(findings=outcome.findings | Outcome.traced(flags).findings)
+    names, atlas = tuple(result.summary_names), prior.atlas
+    origin = Origin("refine", names, atlas.unconstrained, fixed=atlas.fixed)
     posterior = Posterior.of(prior, pool, likelihood, _flat(result.observed), outcome, origin)
     if not isinstance(pool.points, jax.core.Tracer):
         warn(posterior.diagnostics)

@@ -29,6 +29,10 @@ from jaxabc._simulating import stored
 # No proposal is ever used, so the sampler is the one that is quickest to compile.
 _SAMPLER = "componentwise"
 _AT_ONCE = 1024
+_UNCORRECTED = (
+    "Rejection then gives the posterior under the table's own distribution; jaxabc.infer corrects "
+    "for it."
+)
 _DRIVERS = "progress", "max_seconds", "checkpoint", "resume"
 
 
@@ -81,9 +85,8 @@ def _from_table(
         threshold = np.nanmax(nearest, initial=0)
     within = Kept.of_table(rows.points, rows.summaries, distances, threshold)
     concerns = [
-        f"{finding.message} Rejection then gives the posterior under the table's own distribution; "
-        "jaxabc.infer corrects for it."
-        for finding in rows.findings
+        f"{x.message} {_UNCORRECTED}" if x.code == "table_not_from_prior" else str(x)
+        for x in rows.findings
     ]
 
     missing = (wanted or 1000) - within.size

@@ -27,6 +27,7 @@ from jaxabc._numerics import counter
 from jaxabc._numerics.layout import Layout, PyTree, static
 from jaxabc._results import exports
 from jaxabc._results.printing import cause_of_failure, columns
+from jaxabc._results.prior_limits import prior_findings
 from jaxabc._results.statistics import Weighted
 
 if TYPE_CHECKING:
@@ -129,7 +130,7 @@ class Result(Weighted):
         if len(ess):
             particles = columns(self.particles)
             found.insert(0, inadequacy(self._state, particles, lambda: self.summary_names))
-        return list(filter(None, found))
+        return [*filter(None, found), *self._provenance.findings]
 
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row per particle: its parameters, `weight` and `distance`."""
@@ -191,6 +192,7 @@ def provenance(model: TracedModel, settings: Settings, observed: Observed) -> Pr
         kernel=settings.kernel.shape,
         repeats=settings.kernel.repeats,
         first_failure=model.first_failure,
+        fixed=model.prior.atlas.fixed,
     )
 
 
@@ -222,6 +224,11 @@ def _unravel(arrays: tuple[Array, ...], layout: Layout) -> list[PyTree]:
     return [layout.unravel(x, cast=False) for x in arrays]
 
 
+def with_prior_findings(result: Result, prior: TracedPrior) -> Result:
+    found = tuple(prior_findings(prior, *result._state.population[:2]))
+    return dataclasses.replace(result, _provenance=result._provenance._replace(findings=found))
+
+
 def check_result(model: Model, result: Result) -> None:
     check_model(model)
     if not isinstance(result, Result):
@@ -230,13 +237,6 @@ def check_result(model: Model, result: Result) -> None:
             "The order of the arguments is (key, model, result)."
         )
     result._require_single("This")
-
-
-def check_parameters(prior: TracedPrior, particles: PyTree, points: Array | None = None) -> None:
-    """`points` are the same particles in the run's flat space."""
-    is_alike = points is None or points.shape[1] == prior.space.size
-    if not is_alike or Layout.of(particles, leading=1).shapes != prior.layout.shapes:
-        raise ValueError("The result has other parameters than this model. Pass the run's model.")
 
 
 def read(contents: Contents) -> Result | Unfinished | None:

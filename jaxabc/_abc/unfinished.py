@@ -25,7 +25,7 @@ class Unfinished:
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A file's group, and its facts."""
         group = {"arrays": self.arrays, "rows": self.rows, "summaries": self.summaries}
-        group["probe"] = self.probe._asdict()
+        group["probe"] = self.probe.stored()
         return {"unfinished": group}, {
             "signature": self.signature,
             "first_failure": self.first_failure,
@@ -39,5 +39,5 @@ class Unfinished:
     def read(cls, groups: dict[str, Any], facts: dict[str, Any]) -> "Unfinished | None":
         if (group := groups.get("unfinished")) is None:
             return None
-        parts = group["arrays"], group["rows"], group["summaries"], Probe(**group["probe"])
+        parts = group["arrays"], group["rows"], group["summaries"], Probe.read(group["probe"])
         return cls(facts["signature"], *parts, facts["first_failure"])

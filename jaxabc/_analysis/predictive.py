@@ -3,12 +3,13 @@
 import jax
 from jax import Array
 
-from jaxabc._abc.result import Result, check_parameters, check_result
+from jaxabc._abc.result import Result, check_result
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.flags import is_outermost
 from jaxabc._driver.arguments import whole_number
 from jaxabc._driver.driver import Driver
 from jaxabc._model.arrays import is_traced
+from jaxabc._model.identity import parameters_for
 from jaxabc._model.model import Model, check_model
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
@@ -18,27 +19,31 @@ from jaxabc._results.posterior import Posterior
 from jaxabc._results.simulations import stacked
 from jaxabc._simulating.backend import Backend, simulate_batch
 from jaxabc._simulating.observing import with_workers
-from jaxabc._simulating.simulate import as_data, outputs, prepared
+from jaxabc._simulating.simulate import as_data, outputs, prepared, require_room
 
 
 @usual_settings()
 def predict(key: Array, model: Model, posterior: Result | Posterior, n: int) -> PyTree:
     """`n` data sets from the posterior predictive, stacked along a leading axis.
 
+    The model's parameters are matched with the posterior's by name. One that the model fixes has
+    the model's value, as for a prediction at another dose. One that only the posterior had fixed
+    is drawn from the model's prior.
+
     If a host simulator's outputs differ in shape, it returns them in a list, as they are.
     """
     check_model(model)
     n = whole_number("n", n)
-    traced = TracedModel(model, random.key_kind(key := random.as_key(key)), unconstrained=False)
-    drawing, keys = _keys(key, n=n, kind=traced.key_kind)
+    kind = random.key_kind(key := random.as_key(key))
+    traced = TracedModel(model, kind, unconstrained=False, may_be_fixed=True)
+    require_room(traced, n)
+    drawing, completing, keys = _keys(key, n=n, kind=kind)
     if isinstance(posterior, Posterior):
-        thetas = posterior.sample(drawing, n)
+        thetas, fixed = posterior.sample(drawing, n), posterior._origin.fixed
     else:
         check_result(model, posterior)
-        thetas = posterior.resample(drawing, n)
-    check_parameters(traced.prior, thetas)
-    # A result read from a file has lost the classes of its containers.
-    leaves = jax.tree.leaves(thetas)
+        thetas, fixed = posterior.resample(drawing, n), posterior._provenance.fixed
+    leaves = parameters_for(completing, traced.prior, thetas, fixed)
     if is_traced((keys, leaves, traced.simulator)) or not is_outermost():
         options = {"kind": traced.key_kind, "devices": (), "is_raw": True}
         return traced.data.unflatten(simulate_batch(traced.simulator, keys, leaves, **options))
@@ -61,6 +66,7 @@ def simulate_once(traced: TracedModel, key: Array, leaves: list[Array]) -> PyTre
 
 
 @compiled()
-def _keys(key: Array, *, n: int, kind: str) -> tuple[Array, Array]:
+def _keys(key: Array, *, n: int, kind: str) -> tuple[Array, Array, Array]:
     drawing, simulating = random.split(key)
-    return drawing, jax.random.key_data(random.split(simulating, n, kind))
+    keys = jax.random.key_data(random.split(simulating, n, kind))
+    return drawing, random.fold(key, 2), keys

@@ -1,12 +1,16 @@
 """`Choice`: what `choose` returns."""
 
 import dataclasses
+import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxabc._findings import Finding
-from jaxabc._results import printing
+from jaxabc._files import storage, values
+from jaxabc._findings import Finding, as_warning
+from jaxabc._numerics.settings import usual_settings
+from jaxabc._results import posterior_files, printing
 from jaxabc._results.posterior import Posterior
 
 
@@ -32,6 +36,43 @@ class Choice:
     num_simulations: int
     warning: str | None
     diagnostics: list[Finding] = dataclasses.field(default_factory=list)
+
+    @usual_settings()
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes it atomically, with its posteriors, for `jaxabc.load`."""
+        fits = [x and posterior_files.contents(x) for x in self.posteriors.values()]
+        groups = {
+            "names": values.stored(list(self.probabilities)),
+            "probabilities": np.array(list(self.probabilities.values())),
+            "errors": np.array(list(self.errors.values())),
+            "confusion": self.confusion,
+            "posteriors": [x and x.groups for x in fits],
+        }
+        facts = {
+            "kind": "finished_choice",
+            "num_simulations": int(self.num_simulations),
+            "findings": self.diagnostics,
+            "posteriors": [x and x.facts for x in fits],
+        }
+        storage.write(path, groups, facts)
+
+    @classmethod
+    def _read(
+        cls, contents: storage.Contents, read: Callable[[Any, storage.Contents], Posterior]
+    ) -> "Choice":
+        """`read` makes a posterior, from its model's name and its part of the file."""
+        groups, facts, version = contents
+        names, found = values.restored(groups["names"]), posterior_files.findings(facts["findings"])
+        fits = zip(names, groups["posteriors"], facts["posteriors"], strict=True)
+        return cls(
+            dict(zip(names, groups["probabilities"].tolist(), strict=True)),
+            dict(zip(names, groups["errors"].tolist(), strict=True)),
+            {name: own and read(name, storage.Contents(own, x, version)) for name, own, x in fits},
+            groups["confusion"],
+            facts["num_simulations"],
+            as_warning(found),
+            found,
+        )
 
     def __repr__(self) -> str:
         return printing.as_text(*self._report())

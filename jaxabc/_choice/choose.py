@@ -16,6 +16,7 @@ from jaxabc._driver.driver import Driver, Progress
 from jaxabc._findings import warn
 from jaxabc._model.labels import fields
 from jaxabc._model.model import Model
+from jaxabc._model.names import respelled
 from jaxabc._model.observed import Observed
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
@@ -109,7 +110,7 @@ def _observe(
 
 def _log_prior(prior: Any, names: list[Any]) -> np.ndarray:
     named = dict.fromkeys(names, 1) if prior is None else fields(prior)
-    if named is None or named.keys() != set(names):
+    if named is None or (named := respelled(named, names)).keys() != set(names):
         raise ValueError(f"prior must map each of the names {names} to a probability.")
     odds = np.array([named[name] for name in names], float)
     if not (np.all((odds >= 0) & np.isfinite(odds)) and odds.any()):

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxabc._choice import classifier
 from jaxabc._choice.choice import Choice
-from jaxabc._findings import Finding, as_warning
+from jaxabc._findings import Finding, as_warning, finding
 from jaxabc._model.observed import Observed
 from jaxabc._results.posterior import Posterior
 from jaxabc._summaries.pooling import Pooling
@@ -61,17 +61,47 @@ def judge(
     posteriors = {name: x.posterior for name, x in entrants.items()}
     by_name = (dict(zip(entrants, x.tolist(), strict=True)) for x in (chances, errors))
     spent = sum(x.num_simulations for x in each)
-    found = _findings(posteriors, chances, errors)
+    diagnostics = {name: _diagnostics(x, target) for name, x in entrants.items()}
+    found = _findings(diagnostics, chances, errors)
     return Choice(*by_name, posteriors, confusion, spent, as_warning(found), found)  # type: ignore[call-arg, arg-type]
 
 
-def _findings(posteriors: dict[Any, Any], chances: np.ndarray, errors: np.ndarray) -> list[Finding]:
+def _diagnostics(entrant: Entrant, observed: np.ndarray) -> list[Finding]:
+    if entrant.posterior is not None:
+        return entrant.posterior.diagnostics
+    message = "The observed data are unlike all that the model simulates."
+    remedy = "Compare them with those of jaxabc.simulate."
+    return [finding("unlike_data", message, remedy)] * _is_outlier(entrant.near[:4000], observed)
+
+
+def _is_outlier(simulated: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether it is clearly the most extreme of all in its entries, level, spread or order.
+
+    It is treated as one more simulation, so for a right model each has a chance of one in as many.
+    """
+
+    def standard(x: np.ndarray) -> np.ndarray:
+        return (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-6 * np.abs(x).max(axis=0) + 1e-300)
+
+    rows = np.vstack([simulated[np.isfinite(simulated).all(axis=1)], observed]).astype(float)
+    z = standard(rows)
+    statistics = z, z**2, z * np.roll(z, 1, axis=1)
+    for x in z, np.sort(z, axis=1), *(x.mean(axis=1, keepdims=True) for x in statistics):
+        *others, own = np.abs(standard(x)).max(axis=1)
+        if own > 1.1 * max(others, default=-1):
+            return True
+    return False
+
+
+def _findings(
+    diagnostics: dict[Any, list[Finding]], chances: np.ndarray, errors: np.ndarray
+) -> list[Finding]:
     found = []
     if errors.max() > _LARGEST_QUIET_ERROR:
         message = f"A probability has an error of {errors.max():.2f}."
         found.append(Finding("uncertain_choice", message, "Raise max_simulations."))
-    for (name, posterior), chance in zip(posteriors.items(), chances, strict=True):
-        for each in posterior.diagnostics if posterior else []:
+    for (name, own), chance in zip(diagnostics.items(), chances, strict=True):
+        for each in own:
             # That a model which has lost cannot make the data is no news.
             if chance > _PLAUSIBLE or each.code != "unlike_data":
                 found.append(each._replace(message=f"For {name!r}: {each.message}"))

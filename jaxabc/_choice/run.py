@@ -9,10 +9,10 @@ from jaxabc._choice.choice import Choice
 from jaxabc._choice.focus import Focus, focus
 from jaxabc._choice.judging import Entrant, judge
 from jaxabc._choice.unfinished import Samples, Unfinished
+from jaxabc._compiling import memory
 from jaxabc._driver.checkpoints import require
 from jaxabc._driver.reasons import StopReason
 from jaxabc._model.drawing import from_prior
-from jaxabc._model.probe import PROBE_SIZE
 from jaxabc._neural.record import Checkpoint
 from jaxabc._neural.run import InferRun
 from jaxabc._numerics import random
@@ -43,23 +43,23 @@ class ChoiceRun:
             name: _ModelRun(keys[name], backends[name], budget, fit, samples)
             for name, fit, samples in zip(backends, stored.fits, stored.samples, strict=True)
         }
-        self._entrants: dict[Any, Entrant] = {}
         self._choice: Choice | None = None
 
     def advance(self) -> None:
-        for name, run in self._models.items():
-            try:
-                self._entrants[name] = run.finish()
-            except BaseException as error:
-                error.posteriors = {name: x.posterior for name, x in self._entrants.items()}  # type: ignore[attr-defined]
-                error.add_note(
-                    f"This was in the model {name!r}. The posteriors of those before it are in "
-                    "this exception's `posteriors`."
-                )
-                raise
-        self._choice = judge(
-            random.generator(self._key), self._entrants, run.observed, self._log_prior
-        )
+        entrants: dict[Any, Entrant] = {}
+        try:
+            for name, run in self._models.items():
+                entrants[name] = run.finish()
+            rng = random.generator(self._key)
+            self._choice = judge(rng, entrants, run.observed, self._log_prior)
+        except BaseException as error:
+            finished = [k for k, x in self._models.items() if k in entrants or x.posterior]
+            error.posteriors = {k: self._models[k].posterior for k in finished}  # type: ignore[attr-defined]
+            error.add_note(
+                f"This was in the model {name!r}. " * (len(entrants) < len(self._models))
+                + "The finished posteriors are in this exception's `posteriors`."
+            )
+            raise
 
     def checkpoint(self) -> Unfinished | None:
         fits, samples = map(
@@ -92,6 +92,10 @@ class _ModelRun:
             key, 4, backend.model.key_kind
         )
         self._backend, self._budget, self.observed = backend, budget, backend.observed
+        size = backend.observed.layout.size
+        # The classifier has hundreds of statistics for each row.
+        each, remedy = 4 * (4 * size + 1000), "Lower max_simulations."
+        memory.require_rows(budget, each, f"{budget:,} simulations a model", remedy, on_host=True)
         self._fit: InferRun | None = None
         if backend.model.prior.space.size:
             self._fit = InferRun(fitting, backend, int(_FOR_THE_POSTERIOR * budget), fit)
@@ -101,16 +105,19 @@ class _ModelRun:
             )
         self._samples, self._batch = samples, backend.batch_size(int(_FOR_THE_CONFUSION * budget))
         self._filler: Filler | None = None
+        self.posterior: Posterior | None = None
 
     def finish(self) -> Entrant:
         driver, posterior = self._backend.driver, None
         if self._fit is not None:
             self._fit.advance()
-            posterior = self._fit.result()
+            self.posterior = posterior = self._fit.result()
         spent = posterior.num_simulations if posterior else self._backend.model.num_trials
         self._samples = samples = self._samples or self._planned(posterior, self._budget - spent)
         points, rows = samples.table.points, len(samples.table.points)
-        self._filler = Filler(self._backend, self._simulating, samples.table, points, self._batch)
+        self._filler = Filler(
+            self._backend, self._simulating, samples.table, points, self._batch, 0, samples.probe
+        )
         driver.describe(lambda: "simulating for the choice")
         self._filler.ask(rows)
         self._filler.wait(rows, rows)
@@ -136,6 +143,6 @@ class _ModelRun:
         samples, filler = self._samples, self._filler
         if samples is not None and filler is not None:
             table = filler.so_far(len(samples.table.points))
-            probe = filler.probe(table) if filler.count >= PROBE_SIZE else None
+            probe = filler.probe(table) if filler.count else None
             samples = samples._replace(table=table, observed=self.observed.summaries, probe=probe)
         return self._fit.checkpoint() if self._fit else None, samples

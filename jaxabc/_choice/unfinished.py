@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxabc._files import storage
-from jaxabc._files.parts import decoded, encoded
 from jaxabc._model.probe import Probe
 from jaxabc._neural.record import Checkpoint
 from jaxabc._simulating.table import Table
@@ -59,10 +58,11 @@ def _stored(samples: Samples) -> dict[str, Any]:
         "log_factor": np.float64(samples.log_factor),
         "variance": np.float64(samples.variance),
         "observed": samples.observed,
-        "probe": encoded(samples.probe),
+        "probe": samples.probe and samples.probe.stored(),
     }
 
 
 def _read(group: dict[str, Any]) -> Samples:
     numbers = (group[name].item() for name in ("num_near", "log_factor", "variance"))
-    return Samples(Table.read(group), *numbers, group["observed"], decoded(group["probe"]))  # type: ignore[call-arg]
+    probe = group["probe"] and Probe.read(group["probe"])
+    return Samples(Table.read(group), *numbers, group["observed"], probe)  # type: ignore[call-arg]

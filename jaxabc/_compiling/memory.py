@@ -12,6 +12,8 @@ import jax.extend
 
 from jaxabc._numerics import hardware
 
+MOST_ROWS = 500_000_000  # They are numbered in 32 bits, and their count is rounded up.
+
 
 def device_bytes() -> float:
     """The memory of one device, or infinity where the system does not say."""
@@ -43,6 +45,13 @@ def require(needed: float, what: str, remedy: str, on_host: bool = False) -> Non
             f"{what} needs about {needed / 2**30:,.1f} GB of memory, "
             f"and there are {available / 2**30:,.1f} GB. {remedy}"
         )
+
+
+def require_rows(rows: int, each: float, what: str, remedy: str, on_host: bool = False) -> None:
+    """For so many rows, of `each` bytes."""
+    if rows > MOST_ROWS:
+        raise ValueError(f"The limit is {MOST_ROWS:,} rows, which cannot hold {what}. {remedy}")
+    require(rows * each, f"Keeping {what}", remedy, on_host)
 
 
 def working_bytes(jaxpr: Any) -> int:

@@ -59,6 +59,9 @@ class Program:
         variables = self.code.jaxpr.invars[len(self.arrays) + sum(map(len, self.scalars)) :]
         return [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in variables]
 
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self  # Nothing in it is ever changed.
+
     def __call__(self, *arguments: PyTree) -> list[Array]:
         scalars = [vector[i] for vector in self.scalars for i in range(len(vector))]
         inputs = [*self.arrays, *scalars, *jax.tree.leaves(arguments)]

@@ -19,6 +19,7 @@ from jaxabc._numerics import linalg, random, weighted
 from jaxabc._numerics.batching import zeros_unless
 from jaxabc._numerics.rows import first_rows
 from jaxabc._numerics.scales import tame
+from jaxabc._numerics.training import in_time
 
 JITTER = 1e-3  # Relative to a summary's scale.
 
@@ -116,7 +117,7 @@ def fit_likelihood(
     first `width` summaries count.
     """
     start, examples = _linear_fit(key, region, x, y, exists, width)
-    fitted, unusual = network.fit(key, start.network, examples, count, steps)
+    fitted, unusual = in_time(network.fit, key, start.network, examples, count, steps)
     return start._replace(network=fitted, unusual=unusual)
 
 

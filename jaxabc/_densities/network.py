@@ -105,7 +105,7 @@ def log_density(network: Network, examples: Examples) -> Array:
 
 @compiled(effort=1)
 def fit(
-    key: Array, start: Network, rows: Examples, count: Array, steps: Any
+    key: Array, start: Network, rows: Examples, count: Array, steps: Any, limit: Array | None
 ) -> tuple[Network, Array]:
     """To the first `count` rows, which lie along the first axis here.
 
@@ -120,7 +120,7 @@ def fit(
     rate = _DECAY / jnp.maximum(count, 500)
     decay = [(rate, 0.0)] * (_DEPTH + 1), rate
     with linalg.exact_matmul():
-        weights, held_out = train(key, losses, start[:2], rows, count, steps, recipe, decay)
+        weights, held_out = train(key, losses, start[:2], rows, count, steps, recipe, decay, limit)
     is_held = jnp.arange(len(held_out)) < jnp.maximum(count // 10, 1)
     lowest = jnp.nanmin(jnp.where(is_held & rows.exists[: len(held_out)], -held_out, jnp.nan))
     return start._replace(layers=weights[0], shears=weights[1]), lowest

@@ -1,9 +1,7 @@
 """The driver of every method: its clock, its progress bar, Ctrl-C and its checkpoint."""
 
 import contextlib
-import signal
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,7 +15,8 @@ from jax.experimental import multihost_utils
 from jaxabc._driver.clock import Clock
 from jaxabc._driver.errors import OutOfTime, RunError
 from jaxabc._driver.reasons import StopReason
-from jaxabc._numerics import hardware
+from jaxabc._driver.signals import Signals, uninterrupted
+from jaxabc._numerics import hardware, training
 
 Progress = bool | Callable[[Any], Any] | None
 _SECONDS_BETWEEN_SAVES = 5, 30  # The fewest and the most. Within these, saving takes 5%.
@@ -84,6 +83,9 @@ class Driver(contextlib.ExitStack):
         if self._bar is not None:
             self.callback(self._bar.close)
         self._clock = self.enter_context(Clock())
+        self.signals = Signals()
+        self.enter_context(self.signals.watching(can_save=checkpoint is not None))
+        self.before_stopping: list[Callable[[], None]] = []  # They hand in finished calls.
         self._run: Run | None = None
         self._next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES[0]
 
@@ -105,6 +107,8 @@ class Driver(contextlib.ExitStack):
         return run.result()
 
     def _cut_short(self, run: Run, error: BaseException) -> None:
+        for hand_in in self.before_stopping:
+            hand_in()
         self.save(run.checkpoint())
         if isinstance(error, OutOfTime):
             return run.stop(StopReason.MAX_SECONDS)
@@ -123,7 +127,8 @@ class Driver(contextlib.ExitStack):
         if work is None and self._run is not None:
             work = self._run.checkpoint()  # On every host, since all must make the same calls.
         if work is not None and self._is_leader:
-            work.save(self._path)
+            with uninterrupted():
+                work.save(self._path)
 
     @property
     def seconds_left(self) -> float | None:
@@ -142,6 +147,16 @@ class Driver(contextlib.ExitStack):
             pause = np.clip(20 * (time.monotonic() - started), *_SECONDS_BETWEEN_SAVES)
             self._next_save = time.monotonic() + pause
 
+    @contextlib.contextmanager
+    def timing_training(self) -> Iterator[None]:
+        """A context in which the time limit also ends training, unless hosts must agree on it."""
+        is_timed = self._max_seconds and not self._is_shared
+        try:
+            with training.until((lambda: not self.seconds_left) if is_timed else None):
+                yield
+        except TimeoutError:
+            raise OutOfTime from None
+
     def show(self, done: int, total: int) -> None:
         if self._bar is not None and done:
             self._bar.total = total
@@ -156,22 +171,6 @@ class Driver(contextlib.ExitStack):
     def describe(self, description: Callable[[], str]) -> None:
         if self._bar is not None:
             self._bar.set_description_str(description())
-
-
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Holds Ctrl-C back for a moment, as while an array is donated and not yet replaced."""
-    handler, pressed = signal.getsignal(signal.SIGINT), []
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *details: pressed.append(details))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if pressed:
-        handler(*pressed[0])
 
 
 def _progress_bar() -> Any:

@@ -12,7 +12,6 @@ from jaxabc._densities.mixture import Mixture
 from jaxabc._densities.network import Network
 from jaxabc._densities.proposal import Blend, Rescaled
 from jaxabc._densities.region import Region
-from jaxabc._model.probe import Probe
 from jaxabc._summaries.embedding import Embedding, Encoder
 from jaxabc._summaries.entries import Entries
 from jaxabc._summaries.pooling import Pooling, Reference
@@ -20,7 +19,7 @@ from jaxabc._summaries.residuals import Innovations, Residuals
 from jaxabc._summaries.scaling import Scaling
 from jaxabc._summaries.statistics import Predictions, Statistics
 
-# The names in a file, which never change. "stored=field" is for a field of another name.
+# The names in a file, which never change.
 _FORMATS: dict[Any, str] = {
     Region: "centre unit whitener squared_radius",
     Likelihood: "region whitener intercept slopes network unusual power",
@@ -41,21 +40,19 @@ _FORMATS: dict[Any, str] = {
     Mixture: "log_weights means factors exponents",
     StudentT: "shape df",
     Gaussian: "mean factor",
-    Probe: "keys=key_data points log_prior summaries",
 }
 _WHOLE = {"lags", "tables", "size", "df"}  # Python integers, not arrays.
-_FIELDS = {
-    cls: {name.split("=")[0]: name.split("=")[-1] for name in names.split()}
-    for cls, names in _FORMATS.items()
-}
+_FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
 _CLASSES = {frozenset(names): cls for cls, names in _FIELDS.items()}
 
 
-def encoded(node: Any) -> Any:
+def encoded(node: Any, order: int = 0) -> Any:
+    """A program is stored with its derivatives up to this `order`."""
     if isinstance(node, Program):
-        return {"stablehlo": portable.to_bytes(node)}
+        stored = portable.to_bytes(node, order)
+        return {"stablehlo": stored[0] if stored else None, "derivatives": stored[1:]}
     if type(node) in _FIELDS:
-        return {name: encoded(getattr(node, field)) for name, field in _FIELDS[type(node)].items()}
+        return {name: encoded(getattr(node, name)) for name in _FIELDS[type(node)]}
     return type(node)(map(encoded, node)) if isinstance(node, list | tuple) else node
 
 
@@ -63,9 +60,10 @@ def decoded(node: Any) -> Any:
     if not isinstance(node, dict):
         return type(node)(map(decoded, node)) if isinstance(node, list | tuple) else node
     if "stablehlo" in node:
-        return portable.from_bytes(node["stablehlo"])
+        stored = [] if node["stablehlo"] is None else [node["stablehlo"]]
+        return portable.from_bytes(stored + node.get("derivatives", []))
     if node.keys() == {"layers", "in_use"}:
         return Network.of_one_matrix(**node)
     cls = _CLASSES[frozenset(node)]
-    values = {field: decoded(node[name]) for name, field in _FIELDS[cls].items()}
+    values = {name: decoded(node[name]) for name in _FIELDS[cls]}
     return cls(**{k: jax.tree.map(int, x) if k in _WHOLE else x for k, x in values.items()})

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copyreg
 import functools
 import json
 import os
@@ -135,12 +136,18 @@ def _decode(node: Any, arrays: Any) -> Any:
         return children if node["kind"] == "list" else tuple(children)
     keys = [tuple(key) if isinstance(key, list) else key for key in node["keys"]]
     if node["kind"] == "namedtuple":
-        return _named_tuple(tuple(keys))(*children)
+        return named_tuple(tuple(keys))(*children)
     mapping = collections.OrderedDict if node["kind"] == "ordered" else dict
     return mapping(zip(keys, children, strict=True))
 
 
 @functools.cache
-def _named_tuple(fields: tuple[str, ...]) -> Any:
+def named_tuple(fields: tuple[str, ...]) -> Any:
     """One class for each list of fields, so that trees that were alike stay alike."""
-    return collections.namedtuple("Fields", fields, rename=True)
+    cls = collections.namedtuple("Fields", fields, rename=True)  # type: ignore[misc]
+    copyreg.pickle(cls, lambda self: (_filled, (fields, *self)))  # Pickle cannot find it by name.
+    return cls
+
+
+def _filled(fields: tuple[str, ...], *values: Any) -> Any:
+    return named_tuple(fields)(*values)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from jaxabc._model.labels import fields, is_pandas, is_structured
+from jaxabc._model.labels import fields, is_labelled, is_pandas, is_structured
 from jaxabc._numerics.layout import PyTree
 
 _TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
@@ -47,9 +47,12 @@ def as_array(value: Any) -> Any:
             return value.astype(object).where(value.notna(), np.nan).to_numpy(float)
         return np.asarray(array, float)
     except (TypeError, ValueError) as error:
+        kinds = value.dtypes.items() if is_pandas(value) and value.ndim == 2 else ()
+        words = [name for name, dtype in kinds if dtype.kind == "O"]
         raise ValueError(
             f"Cannot read this {type(value).__name__} as an array of numbers ({error}). "
-            "Leave out text, and give rows equal lengths."
+            f"Leave out text{f' as in the columns {words}' * bool(words)}, and give rows equal "
+            "lengths."
         ) from None
 
 
@@ -73,7 +76,7 @@ def with_containers(value: Any) -> PyTree:
     """With a dict for each thing that has named parts, but is neither a pytree nor a table."""
 
     def opened(leaf: Any) -> Any:
-        parts = None if is_pandas(leaf) else fields(leaf)
+        parts = None if is_labelled(leaf) else fields(leaf)
         return leaf if parts is None else with_containers(parts)
 
     return jax.tree.map(opened, value, is_leaf=is_numeric_list)

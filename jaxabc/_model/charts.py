@@ -22,6 +22,7 @@ class Chart(NamedTuple):
     transformed: bool
     discrete: bool | None
     parameters: Layout
+    has_border: bool  # Whether its density is known only within some region.
 
 
 class Atlas:
@@ -32,7 +33,7 @@ class Atlas:
     _places: list[int]  # Of each factor among the charts, in the order of drawing.
 
     def __init__(self, prior: Any, unconstrained: bool):
-        self._prior, self.unconstrained = prior, unconstrained
+        self.prior, self.unconstrained = prior, unconstrained
 
     def draw(self, key: Array) -> Array:
         charts: list[Chart] = []
@@ -48,12 +49,11 @@ class Atlas:
             transformed = degenerate or is_wanted or getattr(factor.transform, "is_needed", False)
             turn_of.update((id(leaf), len(charts)) for leaf in jax.tree.leaves(value)[:1])
             pieces.append(None if factor.fixed else free if transformed else value)
-            charts.append(
-                Chart(Layout.of(pieces[-1]), transformed, factor.discrete, Layout.of(value))
-            )
+            kinds = transformed, factor.discrete, Layout.of(value), bool(factor.is_at_border)
+            charts.append(Chart(Layout.of(pieces[-1]), *kinds))
             return value
 
-        theta = _walk(self._prior, visit)
+        theta = _walk(self.prior, visit)
         # Charts follow the order of the leaves, which is not that in which a joint draws them.
         turns = [turn_of[id(leaf)] for leaf in jax.tree.leaves(theta) if id(leaf) in turn_of]
         self.charts, self._places = [charts[turn] for turn in turns], np.argsort(turns).tolist()
@@ -61,49 +61,93 @@ class Atlas:
         return ravel([pieces[turn] for turn in turns]) if Layout.of(pieces).size else jnp.zeros(0)
 
     def evaluate(self, z: Array) -> tuple[Array, PyTree]:
-        """The log density and the parameters at a point whose discrete coordinates are whole."""
-        starts = [0, *itertools.accumulate(chart.layout.size for chart in self.charts)]
-        places, terms = iter(self._places), []
+        """At a point whose discrete coordinates are whole: log densities, and the parameters.
 
-        def visit(factor: Factor) -> PyTree:
-            chart = self.charts[place := next(places)]
+        The first log density is the prior's, and the others are those of its factors.
+        """
+        starts = [0, *itertools.accumulate(chart.layout.size for chart in self.charts)]
+        terms: list[Any] = [0.0] * len(self.charts)
+
+        def visit(place: int, factor: Factor) -> PyTree:
             if factor.fixed:
-                return jnp.asarray(factor.sample(jax.random.key(0, impl="threefry2x32")))
-            piece = columns(z, starts[place], starts[place + 1])
-            value = chart.layout.unravel(piece)
+                return _fixed_value(factor)
+            chart, piece = self.charts[place], columns(z, starts[place], starts[place + 1])
+            value, own = chart.layout.unravel(piece), []
             if any(dtype.kind != "f" for dtype in chart.layout.dtypes):
                 # A cast turns 2 into True, and -1 into some unsigned integer.
                 exact = chart.layout.split(piece, cast=False)
                 pairs = zip(jax.tree.leaves(value), exact, strict=True)
                 kept = [jnp.all(cast == x) for cast, x in pairs if cast.dtype.kind != "f"]
-                terms.append(jnp.where(jnp.all(jnp.array(kept)), 0, -jnp.inf))
+                own.append(jnp.where(jnp.all(jnp.array(kept)), 0, -jnp.inf))
             if chart.transformed and factor.transform:
-                terms.append(jnp.sum(factor.transform.log_jacobian(value)))
+                own.append(jnp.sum(factor.transform.log_jacobian(value)))
                 value = factor.transform.forward(value)
-            terms.append(factor.log_prob(value))
+            terms[place] = sum(own, factor.log_prob(value))
             return value
 
-        theta = _walk(self._prior, visit)
-        return jnp.asarray(sum(terms[1:], terms[0]) if terms else 0, float), theta
+        theta = self._walk(visit)
+        return jnp.array([sum(terms[1:], terms[0]) if terms else 0, *terms], float), theta
 
     def locate(self, theta: PyTree) -> tuple[Array, Array]:
         """The log density of parameters in their own space, and their point."""
-        leaves, values = iter(jax.tree.leaves(theta)), []
-        for chart in self.charts:
-            values.append(chart.parameters.unflatten(next(leaves) for _ in chart.parameters.shapes))
-        places, terms = iter(self._places), []
+        values, terms = self._by_factor(theta), []
 
-        def visit(factor: Factor) -> PyTree:
-            value = values[place := next(places)]
-            terms.append(factor.log_prob(value))
+        def visit(place: int, factor: Factor) -> PyTree:
+            terms.append(factor.log_prob(value := values[place]))
             if self.charts[place].transformed and factor.transform:
                 values[place] = factor.transform.inverse(value)
             elif factor.fixed:
                 values[place] = None
             return value
 
-        _walk(self._prior, visit)
+        self._walk(visit)
         return jnp.asarray(sum(terms), float), ravel(values)
+
+    def complete(self, is_given: list[bool], key: Array, theta: PyTree) -> PyTree:
+        """With the prior's own fixed values, and its draws for the other leaves not given."""
+        values, flags = self._by_factor(theta), self._by_factor(is_given)
+
+        def visit(place: int, factor: Factor) -> PyTree:
+            if factor.fixed:
+                return _fixed_value(factor)
+            if all(jax.tree.leaves(flags[place])):
+                return values[place]
+            drawn = jax.tree.map(jnp.asarray, factor.sample(random.fold(key, place)))
+            return jax.tree.map(lambda x, a, b: a if x else b, flags[place], values[place], drawn)
+
+        return self._walk(visit)
+
+    def is_at_border(self, theta: PyTree) -> Array:
+        """Whether they lie where the density of some factor is hardly known."""
+        values, found = self._by_factor(theta), [jnp.array(False)]
+
+        def visit(place: int, factor: Factor) -> PyTree:
+            found.extend([factor.is_at_border(values[place])] if factor.is_at_border else [])
+            return values[place]
+
+        self._walk(visit)
+        return jnp.array(found).any()
+
+    def _by_factor(self, theta: PyTree) -> list[PyTree]:
+        leaves = iter(jax.tree.leaves(theta))
+        layouts = (chart.parameters for chart in self.charts)
+        return [x.unflatten([next(leaves) for _ in x.shapes]) for x in layouts]
+
+    def _walk(self, visit: Callable[[int, Factor], PyTree]) -> PyTree:
+        """`visit` gets each factor with its place among the charts."""
+        places = iter(self._places)
+        return _walk(self.prior, lambda factor: visit(next(places), factor))
+
+    @property
+    def factor_names(self) -> list[str]:
+        by_factor = self._by_factor(self.layout.leaf_names("theta"))
+        return [" and ".join(jax.tree.leaves(names)) for names in by_factor]
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The names of the leaves that are not inferred."""
+        pairs = zip(self.charts, self._by_factor(self.layout.leaf_names("theta")), strict=True)
+        return tuple(jax.tree.leaves([names for chart, names in pairs if not chart.layout.size]))
 
     @property
     def discrete(self) -> tuple[bool, ...]:
@@ -136,6 +180,10 @@ class Atlas:
             kept += names[start : start + chart.layout.size]
             start += chart.parameters.size
         return kept
+
+
+def _fixed_value(factor: Factor) -> Array:
+    return jnp.asarray(factor.sample(jax.random.key(0, impl="threefry2x32")))
 
 
 def _walk(prior: Any, visit: Callable[[Factor], PyTree]) -> PyTree:

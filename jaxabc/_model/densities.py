@@ -5,7 +5,7 @@ Many densities are formulas that give a finite number there too, and a mixture a
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxabc._extras import tfp_bijectors
+from jaxabc._numerics.layout import is_array
 
 _REPEATERS = {"Independent", "Sample", "ExpandedDistribution", "BatchBroadcast"}
+_TRANSFORMED = {"TransformedDistribution", "Transformed"}
 COUNTS = {"Bernoulli", "BetaBinomial", "Binomial", "Categorical", "Geometric"}
 COUNTS |= {"NegativeBinomial", "Poisson", "ProbitBernoulli", "Softmax", "Zipf"}
 _DISTRAX_BIJECTORS = {
@@ -70,6 +72,52 @@ def bijector_of(distribution: Any) -> Any:
         return None
 
 
+def widened(distribution: Any) -> Any:
+    """In float64, if that is enabled. TFP takes plain numbers for float32 even then."""
+    if not jax.enable_x64.value or library(distribution) != "tensorflow_probability":
+        return distribution
+
+    def wide(x: Any) -> Any:
+        return x.astype(float) if getattr(x, "dtype", None) == np.float32 and is_array(x) else x
+
+    try:
+        return jax.tree.map(wide, distribution)
+    except TypeError:  # Some part keeps its type. A finding says so if that matters.
+        return distribution
+
+
+class Moved(NamedTuple):
+    """A distribution, and a function of its draws."""
+
+    base: Any
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    is_elementwise: bool
+
+
+def moved_dirichlet(distribution: Any) -> Moved | None:
+    """If it is a transformed Dirichlet distribution."""
+    if family(distribution) not in _TRANSFORMED:
+        return None
+    if library(distribution) == "numpyro":
+        from numpyro.distributions.transforms import ComposeTransform
+
+        function = ComposeTransform(distribution.transforms)
+        own = Moved(distribution.base_dist, function, function.inv, not function.domain.event_dim)
+    else:
+        bijector = distribution.bijector
+        rank = getattr(bijector, "forward_min_event_ndims", getattr(bijector, "event_ndims_in", 1))
+        own = Moved(distribution.distribution, bijector.forward, bijector.inverse, rank == 0)
+    if (inner := moved_dirichlet(own.base)) is None:
+        return own if family(innermost(own.base)) == "Dirichlet" else None
+    return Moved(
+        inner.base,
+        lambda x: own.forward(inner.forward(x)),
+        lambda y: inner.inverse(own.inverse(y)),
+        own.is_elementwise and inner.is_elementwise,
+    )
+
+
 def log_density(distribution: Any, x: Array) -> Array:
     """For each member of the batch."""
     if (of_parts := _composed(distribution)) is not None:
@@ -91,7 +139,7 @@ def _composed(distribution: Any) -> Callable[[Any, Array], Array] | None:
         return _side_by_side
     if family(distribution) in _REPEATERS and _composed(_inner(distribution)):
         return _repeated
-    is_moved = family(distribution) in {"TransformedDistribution", "Transformed"}
+    is_moved = family(distribution) in _TRANSFORMED
     if is_moved and library(distribution) != "numpyro" and bijector_of(distribution) is None:
         return _moved
     return None

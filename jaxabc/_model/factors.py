@@ -19,12 +19,15 @@ from jaxabc._model import scipy_priors
 from jaxabc._model.arrays import as_tree
 from jaxabc._model.densities import (
     COUNTS,
+    Moved,
     bijector_of,
     components,
     family,
     innermost,
     library,
     log_density,
+    moved_dirichlet,
+    widened,
 )
 from jaxabc._model.prior_checks import check_family
 from jaxabc._model.scipy_priors import is_scipy
@@ -68,6 +71,7 @@ class Factor(NamedTuple):
     discrete: bool | None  # None where the library does not say.
     flat: bool = False  # A uniform is easier to propose from as it is.
     fixed: bool = False  # It draws one value, whatever the key.
+    is_at_border: Callable[[PyTree], Array] | None = None  # Of the region where it is known.
 
 
 def is_distribution(node: Any) -> bool:
@@ -86,15 +90,60 @@ def as_factor(distribution: Any) -> Factor:
         return _from_scipy(distribution)
     if library(distribution) is None:
         return _fixed(lambda _: _number(distribution))
-    base, sample = innermost(distribution), _sampler(distribution)
-    if family(base) in _POINT_MASSES:
-        return _fixed(sample)
-    check_family(base)
+    if family(innermost(distribution)) in _POINT_MASSES:
+        return _fixed(_sampler(widened(distribution)))
+    check_family(innermost(distribution))
+    base, sample = innermost(distribution := widened(distribution)), _sampler(distribution)
+    if family(base) == "LKJ" and library(base) == "tensorflow_probability":
+        return _correlations(distribution, sample)
+    if (moved := moved_dirichlet(base)) is not None:
+        return _moved_shares(moved, sample)
     transform, discrete = _support(distribution)
     is_flat = family(base) == "Uniform"
     return Factor(
         sample, lambda x: jnp.sum(log_density(distribution, x)), transform, discrete, is_flat
     )
+
+
+def _correlations(lkj: Any, sample: Callable[[Array], Array]) -> Factor:
+    """TFP's density is over a matrix's correlations, and its bijector's Jacobian is not."""
+    onto_root = _from_bijector(tfp_bijectors().CorrelationCholesky(), False)
+
+    def log_jacobian(root: Array) -> Array:
+        """From a Cholesky factor's lower entries to the correlations."""
+        diagonal = jnp.diagonal(root, axis1=-2, axis2=-1)
+        return jnp.sum(np.arange(diagonal.shape[-1])[::-1] * jnp.log(diagonal))
+
+    if innermost(lkj).input_output_cholesky:
+        return Factor(
+            sample, lambda x: log_density(lkj, x).sum() + log_jacobian(x), onto_root, False
+        )
+    transform = _from_bijector(bijector_of(lkj), False)._replace(
+        log_jacobian=lambda z: onto_root.log_jacobian(z) + log_jacobian(onto_root.forward(z))
+    )
+    return Factor(sample, lambda x: log_density(lkj, x).sum(), transform, False)
+
+
+def _moved_shares(moved: Moved, sample: Callable[[Array], Array]) -> Factor:
+    """The libraries count the Jacobian of every share, though the last follows from the others."""
+    shares = as_factor(moved.base)
+    onto: Any = shares.transform
+
+    def log_stretch(x: Array) -> Array:
+        """It is exact for a function of each share by itself. Any other cancels all the same."""
+        slopes = jnp.abs(jax.jvp(moved.forward, (x,), (jnp.ones_like(x),))[1])
+        return jnp.sum(jnp.log(slopes[..., :-1])) if moved.is_elementwise else jnp.zeros(())
+
+    def log_prob(y: Array) -> Array:
+        return shares.log_prob(x := moved.inverse(y)) - log_stretch(x)
+
+    transform = Transform(
+        lambda z: moved.forward(onto.forward(z)),
+        lambda y: onto.inverse(moved.inverse(y)),
+        lambda z: jnp.sum(onto.log_jacobian(z)) + log_stretch(onto.forward(z)),
+        is_needed=True,
+    )
+    return Factor(sample, log_prob, transform, False)
 
 
 def _total(x: Any) -> Any:

@@ -10,7 +10,20 @@ import jax
 import numpy as np
 
 from jaxabc._model.arrays import as_array, cast, is_numeric_list, lost_digits
-from jaxabc._model.labels import aligned, axes_of, fields, has_same_labels, is_pandas, is_structured
+from jaxabc._model.labels import (
+    aligned,
+    axes_of,
+    fields,
+    has_same_labels,
+    indexes,
+    is_labelled,
+    is_pandas,
+    is_structured,
+    is_xarray,
+    with_dimensions_of,
+)
+from jaxabc._model.names import respelled, spelled_as
+from jaxabc._model.spreadsheets import tidy, trimmed
 
 
 def in_form_of(value: Any, example: Any) -> Any:
@@ -18,8 +31,11 @@ def in_form_of(value: Any, example: Any) -> Any:
 
     What has no counterpart in the example stays as it is.
     """
+    value = trimmed_to(value, example)
     if is_pandas(example):
         return _as_table(value, example)
+    if is_labelled(example):
+        return _as_xarray(value, example)
     if (wanted := fields(example)) is not None:
         if (parts := _parts(value, example, list(wanted))) is None:
             return value
@@ -43,6 +59,16 @@ def in_form_of(value: Any, example: Any) -> Any:
     return value
 
 
+def trimmed_to(value: Any, example: Any) -> Any:
+    """A table, without what its file has added and the example lacks."""
+    if not is_pandas(value):
+        return value
+    if is_labelled(example) or (names := fields(example)) is None:
+        is_array = hasattr(example, "shape") or np.isscalar(example)
+        return trimmed(value, np.shape(example)) if is_array else value
+    return tidy(value, names)
+
+
 def in_order_of(value: Any, example: Any) -> Any:
     """With each table's labels in the order of its counterpart's."""
 
@@ -61,7 +87,7 @@ def rebuilt(example: Any, parts: dict[Any, Any]) -> Any:
             mapping[name] = part
         return mapping
     if isinstance(example, Mapping):
-        return parts
+        return type(example)(parts, attrs=example.attrs) if is_xarray(example) else parts  # type: ignore[attr-defined, call-arg]
     if is_structured(example):
         records = np.rec.fromarrays(list(map(np.asarray, parts.values())), names=list(parts))  # type: ignore[call-overload]
         return records if isinstance(example, np.recarray) else np.asarray(records)[()]
@@ -75,7 +101,7 @@ def rebuilt(example: Any, parts: dict[Any, Any]) -> Any:
 
 def map_arrays(function: Callable[[str, Any], Any], tree: Any, path: str = "") -> Any:
     """Over the arrays, tables and other leaves of any container, each with its path."""
-    if is_pandas(tree) or is_numeric_list(tree):
+    if is_labelled(tree) or is_numeric_list(tree):
         return function(path, tree)
     if (parts := fields(tree)) is not None:
         return rebuilt(
@@ -88,11 +114,12 @@ def map_arrays(function: Callable[[str, Any], Any], tree: Any, path: str = "") -
 
 def _parts(value: Any, example: Any, names: list[Any]) -> dict[Any, Any] | None:
     """Those of `value` in the order of `names`; by position only where the example has an order."""
-    if isinstance(example, Mapping) and not isinstance(example, dict):
+    if isinstance(example, Mapping) and not (isinstance(example, dict) or is_xarray(example)):
         return None
     if (parts := fields(value)) is not None:
+        parts = respelled(parts, names)
         shared = {name: parts[name] for name in names if name in parts}
-        if isinstance(example, dict):
+        if isinstance(example, Mapping):
             return shared | parts  # The next simulation may have other keys, as a tally does.
         return shared if len(shared) == len(names) or (shared and is_structured(example)) else None
     if isinstance(example, tuple) and isinstance(value, list | tuple | np.ndarray):
@@ -101,7 +128,7 @@ def _parts(value: Any, example: Any, names: list[Any]) -> dict[Any, Any] | None:
 
 
 def _as_numbers(value: Any, example: np.ndarray) -> Any:
-    is_table = is_pandas(value) or is_structured(value) or hasattr(value, "columns")
+    is_table = is_labelled(value) or is_structured(value) or hasattr(value, "columns")
     if example.dtype.kind not in "biuf":
         return np.asarray(value) if is_pandas(value) else value
     if value is None or (fields(value) is not None and not is_table):
@@ -117,6 +144,8 @@ def _as_table(value: Any, example: Any) -> Any:
     kind = type(example)
     if is_pandas(value) and value.ndim == example.ndim:
         table = value
+    elif is_labelled(value) and value.ndim == example.ndim:
+        table = with_dimensions_of(value, example.axes).to_pandas()
     elif (parts := fields(value)) is not None:
         if example.ndim == 1 and any(map(np.ndim, parts.values())):
             return value
@@ -128,6 +157,9 @@ def _as_table(value: Any, example: Any) -> Any:
         table = kind(array, example.index if len(array) == len(example) else None)
         if example.ndim == 2:
             table.columns = example.columns
+    for axis, (own, wanted) in enumerate(zip(table.axes, example.axes, strict=True)):
+        if own.inferred_type == "string" and not own.equals(wanted):
+            table = table.rename(dict(zip(own, spelled_as(own, wanted), strict=True)), axis=axis)
     if example.ndim == 2 and table.columns.is_unique:
         shared = [name for name in example.columns if name in table.columns]
         table = table[list(dict.fromkeys([*shared, *table.columns]))]
@@ -137,6 +169,20 @@ def _as_table(value: Any, example: Any) -> Any:
         return table.reset_index(drop=True)  # The simulator's rows have no names.
     rows = axes_of(example, is_derived=True)[0]
     return aligned(table, (rows, None)[: table.ndim]) if _is_shuffle(table.index, rows) else table
+
+
+def _as_xarray(value: Any, example: Any) -> Any:
+    axes = axes_of(example)
+    if is_xarray(value) and is_labelled(value) and value.ndim == example.ndim:
+        # It keeps its own lengths and coordinates, as a table does.
+        pairs = zip(indexes(value := with_dimensions_of(value, axes)), axes, strict=True)
+        shuffled = [wanted if _is_shuffle(own, wanted) else None for own, wanted in pairs]
+        value = aligned(value, tuple(shuffled))
+        dims = dict(zip(value.dims, example.dims, strict=True))
+        labels = {x.name: x for x in shuffled if x is not None and x.name in example.coords}
+        return value.rename(dims).assign_coords(labels)
+    array = as_array(aligned(value, axes))
+    return example.copy(data=cast(array, example.dtype)) if array.shape == example.shape else value
 
 
 def _is_shuffle(own: Any, wanted: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxabc._model.arrays import is_numeric_list, is_traced
 from jaxabc._model.forms import map_arrays
-from jaxabc._model.labels import is_pandas
+from jaxabc._model.labels import is_labelled, is_pandas, is_xarray
 
 Masks = dict[str, Any]  # By the path to each array.
 Outcome = TypeVar("Outcome", bound=tuple[Any, ...])
@@ -88,6 +88,9 @@ class Gaps(NamedTuple):
             columns = x.columns if _is_frame(x) else mask.columns
             mask = np.column_stack([mask.get(name, mask.all(axis=1)) for name in columns])
         if np.shape(x) == mask.shape:
+            if is_xarray(x):  # Its coordinates keep the length.
+                method = _imputed if self.method is _removed else self.method
+                return x.copy(data=method(x.to_numpy(), mask))
             if isinstance(x, list):
                 return self.method(np.array(x, float), mask).tolist()
             return self.method(x, mask)
@@ -127,6 +130,8 @@ def filled(flat: np.ndarray, shapes: Iterable[tuple[int, ...]]) -> tuple[Any, An
 def _mask(x: Any) -> Any:
     if is_pandas(x):
         return x.isna() if _is_frame(x) else x.isna().to_numpy()
+    if is_labelled(x):
+        return x.isnull().to_numpy()
     if isinstance(x, jax.core.Tracer):
         return jnp.isnan(x) if x.dtype.kind == "f" else np.False_
     if is_numeric_list(x):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxabc._model.labels import aligned, fields, is_pandas
+from jaxabc._model.labels import aligned, fields, is_labelled, is_pandas, with_columns
 from jaxabc._model.observed import Observed, arrays_of, leaves_of
 from jaxabc._numerics.layout import PyTree
 
@@ -41,13 +41,13 @@ def rows_of(output: PyTree, count: int | None, form: OutputForm) -> list[PyTree]
 
     def indexable(leaf: Any) -> Any:
         is_list = isinstance(leaf, list) and len(leaf) > 0
-        if form.keeps_labels and (is_pandas(leaf) or (is_list and fields(leaf[0]) is not None)):
+        if form.keeps_labels and (is_labelled(leaf) or (is_list and fields(leaf[0]) is not None)):
             return leaf
         is_ragged = is_list and len({np.shape(x) for x in leaf}) > 1
         return leaf if is_ragged else np.asanyarray(leaf)
 
     structure: Any
-    leaves, structure = jax.tree.flatten(output, lambda node: isinstance(node, list))
+    leaves, structure = jax.tree.flatten(with_columns(output), lambda node: isinstance(node, list))
     leaves = list(map(indexable, leaves))
     _check_lengths([len(x) if isinstance(x, list) or np.ndim(x) else None for x in leaves], count)
     columns = [map(x.iloc.__getitem__, range(len(x))) if is_pandas(x) else x for x in leaves]
@@ -76,9 +76,9 @@ def flat_data(
     with contextlib.suppress(ValueError, TypeError):  # Row by row, it works or names the cause.
         leaves = leaves_of(output, observed.layout, "")
         for place, leaf in enumerate(leaves):
-            if is_pandas(leaf) and observed.axes:
+            if is_labelled(leaf) and observed.axes:
                 leaves[place] = aligned(leaf, (None, *observed.axes[place]))
-            if not (type(leaf) is np.ndarray or is_pandas(leaf) or isinstance(leaf, jax.Array)):
+            if not (type(leaf) is np.ndarray or is_labelled(leaf) or isinstance(leaf, jax.Array)):
                 raise TypeError
         return _joined(observed, list(map(np.asarray, leaves)), count)
     return flat_summaries(observed, form, rows_of(output, count, form), count)

@@ -1,5 +1,7 @@
 """Observed data, from what users have to the flat summaries that a run compares with."""
 
+import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc._model.arrays import as_array, cast, is_traced, lost_digits
-from jaxabc._model.labels import Axes, aligned, entry_names, fields, is_pandas, is_structured
+from jaxabc._model.labels import (
+    Axes,
+    aligned,
+    entry_names,
+    fields,
+    is_labelled,
+    is_structured,
+)
+from jaxabc._model.names import respelled
+from jaxabc._model.spreadsheets import tidy, trimmed
 from jaxabc._numerics.layout import Layout, PyTree, distinct, ravel
 
 
 class Observed(NamedTuple):
     summaries: Any  # Flat.
     layout: Layout
-    labels: tuple[str, ...] | None = None  # From pandas, one for each flat summary.
-    axes: tuple[Axes, ...] = ()  # From pandas, for each leaf.
+    labels: tuple[str, ...] | None = None  # From labelled arrays, one for each flat summary.
+    axes: tuple[Axes, ...] = ()  # From those, for each leaf.
     # Where there is no summary: the flat entries that are missing, which hold a constant.
     gaps: Any = None
     has_gaps: Any = False  # Whether a compiled simulator's data lose entries. It may be traced.
@@ -59,20 +70,37 @@ def summary_layout(summaries: PyTree) -> Layout:
 
 
 def labels(leaves: list[Any], layout: Layout) -> tuple[str, ...] | None:
-    """A name for each flat entry, if pandas gives any."""
-    if not any(map(is_pandas, leaves)):
+    """A name for each flat entry, if labelled arrays give any."""
+    if not any(map(is_labelled, leaves)):
         return None
     stems, plain = layout.leaf_names(""), iter(layout.names("summary"))
     names = []
     for leaf, stem, shape in zip(leaves, stems, layout.shapes, strict=True):
         own = [next(plain) for _ in np.ndindex(shape)]
-        names += entry_names(leaf, stem) if is_pandas(leaf) else own
+        names += entry_names(leaf, stem) if is_labelled(leaf) and shape else own
     return tuple(distinct(names))
 
 
 def conform(value: Any, layout: Layout, what: str = "observed data") -> PyTree:
     """`value` with exactly the structure, shapes and, if it can have them, types of `layout`."""
     return layout.unflatten(map(cast, arrays_of(value, layout, what), layout.dtypes))
+
+
+def broadcast(value: Any, layout: Layout, what: str) -> tuple[list[Any], tuple[int, ...]]:
+    """The leaves of `value`, all with the same axes before their own; and the shape of those."""
+    arrays = list(map(as_array, leaves_of(value, layout, what)))
+    pairs = zip(arrays, layout.shapes, strict=True)
+    leading = [x.shape[: max(x.ndim - len(shape), 0)] for x, shape in pairs]
+    own = dataclasses.replace(layout, shapes=tuple(map(operator.add, leading, layout.shapes)))
+    leaves = jax.tree.leaves(conform(layout.unflatten(arrays), own, what))
+    try:
+        shared = np.broadcast_shapes(*leading)
+    except ValueError:
+        shapes = dict(zip(layout.leaf_names("theta"), leading, strict=True))
+        raise ValueError(f"The leading axes of the {what} do not broadcast: {shapes}.") from None
+    xp: Any = jnp if is_traced(leaves) else np
+    pairs = zip(leaves, layout.shapes, strict=True)
+    return [xp.broadcast_to(x, shared + shape) for x, shape in pairs], shared
 
 
 def check_digits(arrays: list[Any], names: list[str], dtypes: Any) -> None:
@@ -94,6 +122,7 @@ def arrays_of(
     arrays = []
     parts = zip(leaves_of(value, layout, what), layout.shapes, strict=True)
     for place, (part, shape) in enumerate(parts):
+        part = trimmed(part, shape)
         part = aligned(part, axes[place]) if axes else part
         is_container = isinstance(part, dict) or part is None
         array = None if is_container else as_array(part)
@@ -116,11 +145,12 @@ def leaves_of(value: Any, layout: Layout, what: str) -> list[Any]:
         children = jax.tree.leaves_with_path(expected, lambda x: x is not expected)
         entries = [entry for (entry,), _ in children]
         names = [getattr(entry, "key", getattr(entry, "name", None)) for entry in entries]
-        named, kind = fields(value), type(expected).__name__
+        named, kind = fields(tidy(value, names)), type(expected).__name__
+        named = named and respelled(named, names)
         is_sequence = isinstance(value, list | tuple) and isinstance(expected, list | tuple)
         if named is not None and set(named) == set(names):
             parts = [named[name] for name in names]
-        elif isinstance(expected, dict) or is_pandas(value) or is_structured(value):
+        elif isinstance(expected, dict) or is_labelled(value) or is_structured(value):
             found = f"keys {list(named)}" if named else f"a {type(value).__name__}"
             raise _mismatch(what, path, found, f"a {kind}" if None in names else f"keys {names}")
         else:

@@ -24,6 +24,7 @@ from jaxabc._model.observed import (
 )
 from jaxabc._model.simulation import map_draws
 from jaxabc._model.space import Space
+from jaxabc._model.spreadsheets import naming_faults, trimmed
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
 from jaxabc._numerics.layout import Layout, PyTree
@@ -33,7 +34,8 @@ _DRAWS_TO_SEE_NANS = 64
 
 def observe_compiled(model: TracedModel, observed: Any) -> tuple[TracedModel, Observed]:
     """The observed summaries, and a model whose simulations have the same gaps."""
-    arrays = arrays_of(observed, model.data, "observed data")
+    with naming_faults("observed data", observed):
+        arrays = arrays_of(observed, model.data, "observed data")
     check_digits(arrays, model.data.leaf_names("array"), model.data.dtypes)
     data = model.data.unflatten(map(cast, arrays, model.data.dtypes))
     if model.source.summary is None:
@@ -57,7 +59,8 @@ def observe_compiled(model: TracedModel, observed: Any) -> tuple[TracedModel, Ob
 
 
 def _unsummarised(model: TracedModel, observed: Any, data: PyTree) -> tuple[TracedModel, Observed]:
-    layout, tables = model.data, leaves_of(observed, model.data, "observed data")
+    layout = model.data
+    tables = list(map(trimmed, leaves_of(observed, layout, "observed data"), layout.shapes))
     summaries, missing = gaps.filled(flat(jax.tree.leaves(data), layout), layout.shapes)
     found = Observed(
         summaries, layout, labels(tables, layout), tuple(map(axes_of, tables)), missing

@@ -57,6 +57,13 @@ def as_tfp(frozen: Any) -> Any:
         "gamma": lambda a: tfd.Gamma(a, 1 / scale),
         "loguniform": lambda a, b: tfb.Exp()(tfd.Uniform(np.log(a * scale), np.log(b * scale))),
     }
+    if frozen.dist.name == "vonmises":  # SciPy's density repeats all along the line.
+        if (scale != 1).any():
+            raise ValueError(
+                "SciPy's vonmises with a scale has no density over its own draws. Give it none, "
+                "and scale the angle in the simulator; or use vonmises_line."
+            )
+        return tfd.VonMises(loc, *shapes)
     families = anywhere | ({} if loc.any() else from_zero)
     families |= {} if loc.any() or (scale != 1).any() else {"beta": tfd.Beta}
     return families[frozen.dist.name](*shapes) if frozen.dist.name in families else None

@@ -31,13 +31,18 @@ class Space:
     """A prior as compiled code sees it, with no name or container of the user's."""
 
     _draw: Any  # A program from a key to a point; None in a posterior from a file.
-    _evaluate: Program  # point -> the log density, then the leaves of the parameters
+    _evaluate: Program  # point -> the log density and its factors', then the parameters' leaves
     discrete: tuple[bool, ...] = static()
     num_factors: int = static()
 
     @property
     def size(self) -> int:
         return len(self.discrete)
+
+    @property
+    def num_parameters(self) -> int:
+        """Their entries, with those that are fixed."""
+        return sum(leaf.aval.size for leaf in self._evaluate.code.jaxpr.outvars[1:])
 
     def sample(self, key: Array) -> Array:
         """One draw from the prior."""
@@ -57,8 +62,12 @@ class Space:
 
     def log_prob(self, z: Array) -> Array:
         """The prior's log density at one point, and -inf outside its support."""
-        log_prob = _evaluate(self, z)[0]
+        log_prob = _evaluate(self, z)[0].ravel()[0]
         return jnp.where(jnp.isfinite(log_prob) & jnp.isfinite(z).all(), log_prob, -jnp.inf)
+
+    def log_factors(self, z: Array) -> Array:
+        """The terms of that, one for each factor. A file of version 2 has none."""
+        return _evaluate(self, z)[0].ravel()[1:]
 
 
 @compiled(keep=16)

@@ -41,13 +41,13 @@ class Checkpoint:
 
     @property
     def num_failed(self) -> int:
-        return count_failed(self.table.data[self.table.is_done]) + self.num_failed_trials
+        return count_failed(self.table.data, self.table.is_done) + self.num_failed_trials
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         due, _, length = self.round
         group = self.table.stored() | {
             "observed": self.observed,
-            "probe": encoded(self.probe),
+            "probe": self.probe.stored(),
             "round": {"due": np.int64(due), "length": np.int64(length), "cloud": self.cloud},
             "region": encoded(self.region),
             "num_stored": np.int64(self.num_given),
@@ -74,7 +74,7 @@ class Checkpoint:
         return cls(
             table=table,
             observed=group["observed"],
-            probe=decoded(group["probe"]),
+            probe=Probe.read(group["probe"]),
             key_kind=facts["key_kind"],
             round=Round(int(latest["due"]), len(table.points), int(latest["length"])),
             cloud=latest["cloud"],
@@ -125,7 +125,8 @@ class InferRecord(Record):
         return LearnedSummary(self.first, self.summary, fill, self.observed and Like(self.observed))
 
     def meet(self, model: Model) -> None:
-        self.first = model.summary
+        if self.first is True and model.summary is not None:
+            self.first = model.summary
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         groups, facts = self.checkpoint.stored()

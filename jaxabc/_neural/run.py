@@ -6,16 +6,18 @@ from jax import Array
 
 from jaxabc._compiling import memory
 from jaxabc._driver.checkpoints import require
-from jaxabc._driver.driver import Counts, uninterrupted
+from jaxabc._driver.driver import Counts
 from jaxabc._driver.errors import RunError, with_cause
 from jaxabc._driver.reasons import StopReason
+from jaxabc._driver.signals import uninterrupted
 from jaxabc._findings import finding
-from jaxabc._model.probe import PROBE_SIZE, Probe
+from jaxabc._model.probe import Probe
 from jaxabc._neural import diagnosing, learning, proposing, steps
 from jaxabc._neural.record import Checkpoint, InferRecord
 from jaxabc._neural.schedule import Round, Schedule
 from jaxabc._neural.selecting import Selection, Sizes
 from jaxabc._results.posterior import Posterior
+from jaxabc._results.prior_limits import prior_findings
 from jaxabc._results.records import Origin, Outcome
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.resuming import check_same_model
@@ -38,7 +40,7 @@ class InferRun:
         model, observed = backend.model, backend.observed
         assert observed is not None
         self._model, self._observed, self._driver = model, observed, backend.driver
-        self._has_budget, self._probe = budget > 0, None
+        self._has_budget, probe = budget > 0, None
         self._findings = model.findings + (
             earlier.findings if isinstance(earlier, UsersTable) else []
         )
@@ -50,24 +52,27 @@ class InferRun:
         )
         self._given = earlier.num_given if isinstance(earlier, Checkpoint) else table.count
         if isinstance(earlier, Checkpoint):
-            self._probe = _recognise(earlier, backend, budget)
+            probe = _recognise(earlier, backend, budget)
 
-        schedule = Schedule.of(backend, budget, self._given, table.count)
-        sizes = Sizes.of(self._given + budget, space.size, entries)
-        memory.require(
-            sizes.table * entries * real.itemsize,
-            f"Keeping {self._given + budget:,} simulations of {entries:,} numbers",
+        rows = self._given + budget
+        memory.require_rows(
+            rows,
+            # Choosing a round's rows takes some copies of every point.
+            (entries + 12 * space.size + 12) * real.itemsize,
+            f"{rows:,} simulations of {entries:,} numbers",
             "Lower max_simulations, or give the model a summary.",
             on_host=model.simulator is None,
         )
+        schedule = Schedule.of(backend, budget, self._given, table.count)
+        sizes = Sizes.of(rows, space.size, entries)
         self._problem = problem = steps.Problem(key, space, observed.summaries, sizes, schedule)
         learners = learning.learners_for(observed, space.size, sizes, encoder)
         self._state, points = steps.start(problem, learners, self._given)
         if isinstance(earlier, Checkpoint):
             next_round = schedule.resumed(earlier.round, table.count)
             self._state = steps.State(next_round, earlier.cloud, earlier.region, learners)
-        simulating = problem.stream(steps.SIMULATING)
-        self._filler = Filler(backend, simulating, table, points, schedule.batch, self._given)
+        simulating, batch = problem.stream(steps.SIMULATING), schedule.batch
+        self._filler = Filler(backend, simulating, table, points, batch, self._given, probe)
         self._estimate: steps.Estimate | None = None
         self._stopped: StopReason | None = None
 
@@ -102,7 +107,8 @@ class InferRun:
         self._report()
 
     def _learn(self, count: int, is_last: bool = False) -> tuple[steps.Estimate, Selection] | None:
-        found = steps.learn(self._problem, self._state, self._filler.table, count, is_last)
+        with self._driver.timing_training():
+            found = steps.learn(self._problem, self._state, self._filler.table, count, is_last)
         if found is None:
             return None
         jax.block_until_ready(found)  # An estimate counts only once it is whole.
@@ -159,7 +165,7 @@ class InferRun:
         return Checkpoint(
             table=table,
             observed=self._observed.summaries,
-            probe=self._probe or self._filler.probe(table),
+            probe=self._filler.probe(table),
             key_kind=model.key_kind,
             round=state.round,
             cloud=np.asarray(state.cloud),
@@ -175,6 +181,7 @@ class InferRun:
         found = self._findings + diagnosing.findings(
             estimate, checkpoint, observed, self._has_budget
         )
+        found += prior_findings(self._model.prior, *estimate.posterior.pool[:2])
         if self._stopped is not None:
             rough = "The posterior is rough and unchecked."
             found.insert(0, finding("stopped_early", rough, self._stopped.message))
@@ -186,16 +193,16 @@ class InferRun:
         finished = int(checkpoint.table.is_done.sum())  # With those that came out of turn.
         counts = finished + self._model.num_trials, checkpoint.num_failed
         outcome = Outcome.of(counts, reason, found, record, pool.points)
-        rest = observed.shown(observed.summaries), outcome, Origin("infer", observed.names), record
+        origin = Origin("infer", observed.names, fixed=self._model.prior.atlas.fixed)
+        rest = observed.shown(observed.summaries), outcome, origin, record
         return Posterior.of(self._model.prior, pool, estimate.likelihood, *rest)
 
 
-def _recognise(stored: Checkpoint, backend: Backend, budget: int) -> Probe | None:
-    """Refuses a run of another model. Returns its probe, if that is whole."""
+def _recognise(stored: Checkpoint, backend: Backend, budget: int) -> Probe:
+    """Refuses a run of another model. Returns its probe."""
     model, count = backend.model, stored.table.count
     own, typical = count - stored.num_given, stored.table.data[:count][-1000:]
     require(stored.key_kind == model.key_kind, f"has keys of another kind ({stored.key_kind})")
     require(own <= budget, f"has {own:,} simulations, more than max_simulations")
-    check_same_model(backend, stored.probe, stored.observed, typical, replays=own > 0)
     model.remember(stored.first_failure)
-    return stored.probe if own >= PROBE_SIZE else None
+    return check_same_model(backend, stored.probe, stored.observed, typical, replays=own > 0)

@@ -64,10 +64,8 @@ class Schedule(NamedTuple):
 
     def resumed(self, stored: Round, done: int) -> Round:
         """The same, if the budget is."""
-        unit = 1 if self.looks_ahead else self.batch
-        due, planned = (
-            min(done + padded_size(max(x - done, 0), unit), self.total) for x in stored[:2]
-        )
+        whole = (done + padded_size(max(x - done, 0), self.batch) for x in stored[:2])
+        due, planned = (min(x, self.total) for x in (stored[:2] if self.looks_ahead else whole))
         return self._round(due, planned, max(stored.length // self.length, 1) * self.length)
 
     def _end(self, row: int, length: int) -> int:

@@ -1,10 +1,14 @@
 """The one trainer of every network."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -19,6 +23,39 @@ class Recipe(NamedTuple):
     checks: int = 25  # Of the loss on those.
 
 
+_is_late: contextvars.ContextVar[Any] = contextvars.ContextVar("is_late", default=None)
+_limits: dict[int, Callable[[], bool]] = {}  # By a number, which compiled code can hold.
+_numbers = itertools.count()
+
+
+@contextlib.contextmanager
+def until(is_late: Callable[[], bool] | None) -> Iterator[None]:
+    """In this context `in_time` raises `TimeoutError` once it is late."""
+    token = _is_late.set(is_late)
+    try:
+        yield
+    finally:
+        _is_late.reset(token)
+
+
+def in_time(fit: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`fit(*arguments, limit)`, which hands that limit to `train`."""
+    if (is_late := _is_late.get()) is None:
+        return fit(*arguments, None)
+    _limits[number := next(_numbers)] = is_late
+    try:
+        found = jax.block_until_ready(fit(*arguments, np.int32(number)))
+    finally:
+        del _limits[number]
+    if is_late():
+        raise TimeoutError
+    return found
+
+
+def _has_passed(limit: Any, _: Any) -> np.bool_:
+    return np.bool_(int(limit) not in _limits or _limits[int(limit)]())
+
+
 def train(
     key: Array,
     losses: Callable[[PyTree, PyTree], Array],
@@ -28,12 +65,14 @@ def train(
     steps: Any,
     recipe: Recipe,
     decay: PyTree = None,
+    limit: Array | None = None,
 ) -> tuple[PyTree, Array]:
     """Adam on the first `count` rows, which must be in random order.
 
     Args:
         losses: from the weights and a batch of rows to a loss for each row.
         decay: a rate of decay for each leaf of the weights.
+        limit: from `in_time`. With one, each check asks the host whether to go on.
 
     Returns:
         The weights that did best on the held-out rows, which are the first; and their losses.
@@ -71,6 +110,9 @@ def train(
         is_better = (found.mean() < best[1].mean()) | (number == 0)
         best = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), (training[1], found), best)
         first, last = number * per_check, jnp.minimum(number + 1, recipe.checks) * per_check
+        if limit is not None:
+            is_late = jax.ShapeDtypeStruct((), bool)
+            last = jnp.where(jax.pure_callback(_has_passed, is_late, limit, number), first, last)
         return jax.lax.fori_loop(first, last, step, training), best
 
     # The untrained weights compete too.

@@ -103,3 +103,14 @@ def symptoms(pool: Pool, likelihood: Likelihood | OneOf, values: Array) -> tuple
     is_unusual = values.max() / likelihood.power < likelihood.unusual - 2
     at_border = jnp.sum(weights * (likelihood.region.depth(pool.points) > BORDER))
     return is_unusual, (at_border > 0.1) | ~(weighted.ess(weights) > 50)
+
+
+def is_at_border(space: Space, likelihood: LogDensity, pool: Pool, point: Array) -> Array:
+    """Whether a point is so far out that the posterior's density there is a guess."""
+    values = log_posterior(space, likelihood, pool.points)
+    weights = jnp.exp(pool.log_weights)
+    rare, usual = (weighted.quantile(values, weights, level) for level in (0.001, 0.5))
+    is_rare = log_posterior(space, likelihood, point[None])[0] < jnp.minimum(rare, usual - 4)
+    if isinstance(likelihood, Likelihood | OneOf):
+        return is_rare | (likelihood.region.depth(point[None])[0] > BORDER)
+    return is_rare

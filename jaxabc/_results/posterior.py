@@ -1,7 +1,9 @@
 """The posterior that `infer`, `refine` and `synthetic_likelihood` return."""
 
+import copy
 import dataclasses
 import os
+import pickle
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -15,10 +17,12 @@ from jaxabc._densities.likelihood import Likelihood, OneOf
 from jaxabc._driver.reasons import StopReason
 from jaxabc._files import storage
 from jaxabc._findings import OF_POSTERIORS, Finding, finding
-from jaxabc._model.arrays import as_array, is_traced
+from jaxabc._model.arrays import is_traced
 from jaxabc._model.factors import Factor, Transform
-from jaxabc._model.observed import conform, leaves_of
-from jaxabc._model.space import Space, TracedPrior
+from jaxabc._model.labels import fields
+from jaxabc._model.names import respelled
+from jaxabc._model.observed import broadcast
+from jaxabc._model.space import Space, TracedPrior, trace_prior
 from jaxabc._numerics import counter, mixing
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._numerics.settings import usual_settings
@@ -49,7 +53,9 @@ class Posterior(Weighted):
     _observed: Array
     _outcome: Outcome
     _origin: Origin
-    _record: Record | None = None  # It is outside the pytree.
+    # These are outside the pytree.
+    _record: Record | None = None
+    _source: Any = None  # The user's prior, if it calls back to Python and cannot be exported.
 
     @classmethod
     def of(
@@ -58,7 +64,23 @@ class Posterior(Weighted):
         """The `rest` are its outcome, its origin and any record."""
         leaves, weights = density.particles(prior.space, pool)
         particles, programs = prior.layout.unflatten(leaves), (prior.space, prior.locator())
-        return cls(particles, weights, pool, likelihood, programs, observed, *rest)
+        posterior = cls(particles, weights, pool, likelihood, programs, observed, *rest)
+        source = prior.atlas.prior if prior.space._evaluate.calls_back else None
+        return dataclasses.replace(posterior, _source=source)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # A summary may be a lambda.
+
+        space, locate = self._prior or (None, None)
+        prior = space and (dataclasses.replace(space, _draw=None), locate)
+        return _unpickled, (cloudpickle.dumps(vars(self) | {"_prior": prior}),)
+
+    def __copy__(self) -> "Posterior":
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: Any) -> "Posterior":
+        particles, weights = copy.deepcopy((self.particles, self.weights), memo)
+        return dataclasses.replace(self, particles=particles, weights=weights)
 
     @property
     def num_simulations(self) -> Any:
@@ -92,8 +114,13 @@ class Posterior(Weighted):
 
     @property
     def ess(self) -> PyTree:
-        """From `synthetic_likelihood`: each parameter's effective sample size."""
-        return self._over_chains(mixing.ess)
+        """The effective sample size of the weights; or for chains, that of each parameter.
+
+        It says how exact the statistics are for this posterior, and not how right the posterior is.
+        """
+        if self._origin.num_chains:
+            return self._over_chains(mixing.ess)
+        return 1 / (self.weights**2).sum(axis=-1)
 
     def _over_chains(self, measure: Callable[[np.ndarray], float]) -> PyTree:
         if not (chains := self._origin.num_chains):
@@ -121,14 +148,17 @@ class Posterior(Weighted):
         flags = zip(OF_POSTERIORS, np.asarray(self._outcome.findings), strict=True)
         return [finding(code) for code, is_found in flags if is_found]
 
-    def sample(self, key: Array, n: int) -> PyTree:
-        """`n` draws of equal weight, in the prior's structure. Chains are resampled."""
+    def sample(self, key: Array, n: int | tuple[int, ...]) -> PyTree:
+        """`n` draws of equal weight, or a shape of them, in the prior's structure.
+
+        Chains are resampled.
+        """
         if self._likelihood is None or self._prior is None:
             return self.resample(key, n)
         self._require_single("Outside jax.vmap, sample")
         return self._draw(key, n)
 
-    def _draw(self, key: Array, n: int) -> PyTree:
+    def _draw(self, key: Array, n: Any) -> PyTree:
         leaves = draws(density.sample, key, n, self._pool, *self._density()[:2])
         return jax.tree.unflatten(jax.tree.structure(self.particles), leaves)
 
@@ -149,18 +179,22 @@ class Posterior(Weighted):
     def log_prob(self, theta: PyTree) -> Array:
         """The normalised log density, or for integers the log probability, in the prior's space.
 
-        `theta` has the prior's structure, and may have leading axes that all its leaves share.
-        For chains, the density is that of a Gaussian mixture which is fitted to them.
+        `theta` has the prior's structure. Its leaves may have leading axes, which are broadcast,
+        and fixed parameters may be left out. For chains, the density is that of a Gaussian mixture
+        which is fitted to them.
         """
         self._require_single("Outside jax.vmap, log_prob")
         likelihood, _, locate = self._density()
         layout = Layout.of(self.particles, leading=1)
-        first = as_array(leaves_of(theta, layout, "parameters")[0])
-        leading = first.shape[: max(first.ndim - len(layout.shapes[0]), 0)]
-        batched = dataclasses.replace(layout, shapes=tuple(leading + x for x in layout.shapes))
-        leaves = jax.tree.leaves(conform(theta, batched, "parameters"))
+        leaves, leading = broadcast(self._with_fixed(theta), layout, "parameters")
         parts = likelihood, self._pool.log_mass, locate
         return density.log_prob(*parts, leaves, layout, leading=leading)
+
+    def _with_fixed(self, theta: PyTree) -> PyTree:
+        given, own = (fields(x) if self._origin.fixed else None for x in (theta, self.particles))
+        if given is None or own is None:
+            return theta
+        return {k: x[0] for k, x in own.items() if k in self._origin.fixed} | respelled(given, own)
 
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row per particle: its parameters and its `weight`."""
@@ -196,7 +230,8 @@ class Posterior(Weighted):
     def _as_factor(self) -> Factor:
         """As a prior. It keeps its own flat space, and so the support of the prior before it."""
         self._require_single("A prior")
-        (_, space, locate), structure = self._density(), jax.tree.structure(self.particles)
+        likelihood, space, locate = self._density()
+        structure = jax.tree.structure(self.particles)
 
         def sample(key: Array) -> PyTree:
             return jax.tree.map(lambda x: x[0], self._draw(key, 1))
@@ -207,8 +242,12 @@ class Posterior(Weighted):
         def forward(z: Array) -> PyTree:
             return jax.tree.unflatten(structure, space.parameters(z))
 
+        def is_at_border(theta: PyTree) -> Array:
+            return density.is_at_border(space, likelihood, self._pool, locate(theta)[1])
+
         transform = Transform(forward, lambda theta: locate(theta)[1], log_jacobian, is_needed=True)
-        return Factor(sample, self.log_prob, transform, None if any(space.discrete) else False)
+        discrete = None if any(space.discrete) else False
+        return Factor(sample, self.log_prob, transform, discrete, is_at_border=is_at_border)
 
     def _notes(self) -> list[str]:
         is_refined = self._origin.method == "refine"
@@ -221,6 +260,16 @@ class Posterior(Weighted):
             factor = float(self._likelihood.power) ** -0.5
             notes.append(f"Widened by up to {factor:.2f} times, to cover fresh simulations")
         return notes
+
+
+def _unpickled(content: bytes) -> Posterior:
+    posterior = Posterior(**pickle.loads(content))
+    space, locate = posterior._prior or (None, None)
+    if posterior._source is not None:
+        prior = trace_prior(posterior._source, posterior._origin.unconstrained)
+        return dataclasses.replace(posterior, _prior=(prior.space, prior.locator()))
+    is_whole = space and space._evaluate and locate
+    return posterior if is_whole else dataclasses.replace(posterior, _prior=None)
 
 
 _ARRAYS = "particles", "weights", "_pool", "_likelihood", "_prior", "_observed", "_outcome"

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxabc._compiling.program import Program
@@ -11,6 +12,8 @@ from jaxabc._driver.reasons import StopReason
 from jaxabc._files.parts import decoded, encoded
 from jaxabc._files.storage import Contents
 from jaxabc._findings import OF_POSTERIORS, Finding
+from jaxabc._model.identity import fixed_in
+from jaxabc._model.probe import PROBE_SIZE, Probe
 from jaxabc._model.space import Space
 from jaxabc._numerics import counter
 from jaxabc._results.records import Origin, Outcome, Record
@@ -47,6 +50,7 @@ def contents(posterior: Any) -> Contents:
         "proposal": encoded(pool.proposal),
         "likelihood": encoded(posterior._likelihood),
         "prior": posterior._prior and _prior(*posterior._prior),
+        "probe": probe(posterior).stored(),
     }
     facts = {
         "kind": "posterior",
@@ -54,6 +58,7 @@ def contents(posterior: Any) -> Contents:
         "names": origin.names,
         "unconstrained": origin.unconstrained,
         "num_chains": origin.num_chains,
+        "fixed": origin.fixed,
         "stop_reason": StopReason(int(outcome.stop_reason)).name,
         "findings": posterior.diagnostics,
     }
@@ -73,6 +78,8 @@ def fields(contents: Contents, record: Record | None) -> tuple[Any, ...]:
         draws = draws | {"num_failed": record.checkpoint.num_failed if record else 0}
     counts, reason = (draws["num_simulations"], draws["num_failed"]), facts["stop_reason"]
     found = record.findings if record else findings(facts.get("findings", []))
+    made = facts["made_by"], tuple(facts["names"]), facts["unconstrained"]
+    fixed = facts["fixed"] if "fixed" in facts else fixed_in(draws["particles"], pool.points)
     return (
         draws["particles"],
         draws["weights"],
@@ -81,11 +88,20 @@ def fields(contents: Contents, record: Record | None) -> tuple[Any, ...]:
         groups["prior"] and _read_prior(groups["prior"]),
         draws["observed"],
         Outcome.of(counts, StopReason[reason], found, record, pool.points),
-        Origin(
-            facts["made_by"], tuple(facts["names"]), facts["unconstrained"], facts["num_chains"]
-        ),
+        Origin(*made, facts["num_chains"], tuple(fixed)),
         record,
     )
+
+
+def probe(posterior: Any) -> Probe:
+    """What its prior gave at some of its particles."""
+    rows = np.flatnonzero(np.asarray(posterior.weights) > 0)
+    rows = rows[np.linspace(0, len(rows) - 1, 2 * PROBE_SIZE).astype(int)]
+    points = np.asarray(posterior._pool.points)[rows]
+    if posterior._prior is not None:
+        return Probe.at(posterior._prior[0], points)
+    leaves = (np.asarray(x)[rows] for x in jax.tree.leaves(posterior.particles))
+    return Probe(points, parameters=np.hstack([x.reshape(len(rows), -1) for x in leaves]))
 
 
 def findings(stored: list[list[str]] | str) -> list[Finding]:
@@ -110,7 +126,7 @@ def _origin_of_version_2(groups: dict[str, Any]) -> dict[str, Any]:
 
 
 def _prior(space: Space, locate: Program) -> dict[str, Any]:
-    programs = encoded([space._evaluate, locate])
+    programs = [encoded(space._evaluate, order=2), encoded(locate, order=2)]
     return {"programs": programs, "discrete": np.array(space.discrete)}
 
 

@@ -27,6 +27,7 @@ class Origin(NamedTuple):
     names: tuple[str, ...]  # Of the observed summaries.
     unconstrained: bool = True
     num_chains: int = 0
+    fixed: tuple[str, ...] = ()  # The names of the parameters that were not inferred.
 
 
 class Record(abc.ABC):

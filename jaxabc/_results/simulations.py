@@ -1,19 +1,30 @@
 """`Simulations`: a table of parameters and the data that were simulated from them."""
 
 import os
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxabc._files import storage
+from jaxabc._files import storage, values
+from jaxabc._findings import ABCWarning
 from jaxabc._model.arrays import as_tree, is_numeric_list
 from jaxabc._model.forms import in_order_of
 from jaxabc._model.host_simulation import OutputForm, rows_of
-from jaxabc._model.labels import is_pandas
+from jaxabc._model.labels import (
+    are_row_numbers,
+    has_same_labels,
+    indexes,
+    is_labelled,
+    order_of,
+    take,
+    with_columns,
+    with_dimensions_of,
+)
+from jaxabc._model.names import difference
+from jaxabc._model.spreadsheets import naming_faults, tidy, without_empty_rows
 from jaxabc._numerics.layout import PyTree
-
-_FRAME = "pandas.DataFrame", "pandas.Series"  # The keys under which a file holds these.
 
 
 class Simulations:
@@ -26,23 +37,24 @@ class Simulations:
             a DataFrame with a row for each draw, or a list of data sets. NaN, or None in a list,
             marks a failed simulation.
 
+    Rows that have labels, as in pandas or xarray, are paired by them.
+
     Attributes:
         first_failure: from `simulate`, the first timeout or rejected error.
     """
 
     def __init__(self, parameters: PyTree, data: PyTree):
+        parameters, data = _paired(*map(_tidy, (parameters, data)))
         self.parameters, self.data = parameters, data
         self.first_failure: str | None = None
         self._later: dict[int, Any] = {}  # Draws of `simulate` that finished out of turn.
+        self._keys: tuple[str, np.ndarray] | None = None  # Its first rows', and their kind.
         lengths = _lengths(parameters), _lengths(data)
         if len(lengths[0] | lengths[1]) != 1 or None in lengths[1] or not lengths[1]:
             raise ValueError(
                 f"The parameters have lengths {list(lengths[0])} and the data {list(lengths[1])}. "
                 "Give every array the same leading axis, over the draws."
             )
-        are_labelled = is_pandas(parameters) and is_pandas(data) and data.index.is_unique
-        if are_labelled and set(data.index) == set(parameters.index):
-            self.data = data.loc[parameters.index]
         [self._length] = lengths[1]
 
     def __len__(self) -> int:
@@ -55,8 +67,9 @@ class Simulations:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes them atomically, for `jaxabc.load`."""
         groups = {"parameters": self.parameters, "data": self.data, "later": self._later}
-        facts = {"kind": "simulations", "first_failure": self.first_failure}
-        storage.write(path, jax.tree.map(_plain, groups, is_leaf=_is_numbers), facts)
+        kind, keys = self._keys or (None, None)
+        facts = {"kind": "simulations", "first_failure": self.first_failure, "key_kind": kind}
+        storage.write(path, jax.tree.map(_stored, groups, is_leaf=_is_list) | {"keys": keys}, facts)
 
     @classmethod
     def _read(cls, contents: storage.Contents) -> "Simulations | None":
@@ -64,15 +77,16 @@ class Simulations:
         groups, facts, _ = contents
         if facts.get("kind") != "simulations":
             return None
-        groups = jax.tree.map(_typed, groups, is_leaf=_is_stored_frame)
+        groups = values.restored(groups)
         table = cls(groups["parameters"], groups["data"])
         table.first_failure, table._later = facts["first_failure"], groups["later"]
+        table._keys = (facts["key_kind"], groups["keys"]) if facts.get("key_kind") else None
         return table
 
 
 def part(data: PyTree, rows: slice) -> PyTree:
     def of(x: Any) -> Any:
-        return x.iloc[rows] if is_pandas(x) else x[rows]
+        return take(x, rows) if is_labelled(x) else x[rows]
 
     return jax.tree.map(of, data, is_leaf=_is_list)
 
@@ -115,30 +129,47 @@ def _lengths(tree: PyTree) -> set[int | None]:
     return {len(x) if _is_list(x) or np.ndim(x) else None for x in leaves}
 
 
-def _plain(leaf: Any) -> Any:
-    if not is_pandas(leaf):
-        return (
-            np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else np.asarray(leaf)
+def _stored(leaf: Any) -> Any:
+    return np.asarray(leaf) if _is_numbers(leaf) else values.stored(leaf)
+
+
+def _tidy(tree: PyTree) -> PyTree:
+    return with_columns(jax.tree.map(tidy, tree, is_leaf=_is_list))
+
+
+def _paired(parameters: PyTree, data: PyTree) -> tuple[PyTree, PyTree]:
+    """With the rows of every labelled array in the order of the first's."""
+    structure: Any
+    leaves, structure = jax.tree.flatten((parameters, data), _is_list)
+    places = [place for place, x in enumerate(leaves) if is_labelled(x) and x.ndim]
+    if not places:
+        return parameters, data
+    shortest = min(length for length in _lengths((parameters, data)) if length is not None)
+    with naming_faults("table of simulations", [leaves[place] for place in places]):
+        if not shortest and not min(len(leaves[place]) for place in places):
+            raise ValueError("The table of simulations has no rows.")
+        for place in places:
+            leaves[place] = without_empty_rows(leaves[place], shortest)
+        rows = indexes(leaves[places[0]])[0]
+        for place in places[1:]:
+            x = with_dimensions_of(leaves[place], (rows, *[None] * (leaves[place].ndim - 1)))
+            leaves[place] = _in_order(x, rows)
+    return structure.unflatten(leaves)
+
+
+def _in_order(table: Any, rows: Any) -> Any:
+    if (own := indexes(table)[0]).equals(rows):
+        return table
+    if has_same_labels(own, rows):
+        return take(table, order_of(own, rows))
+    if own.intersection(rows).empty:
+        return table
+    found = f"The row labels of two parts of the table differ: {difference(rows, own)}"
+    if len(own) != len(rows) or not (are_row_numbers(own) or are_row_numbers(rows)):
+        raise ValueError(
+            f"{found}. Give the parameters and the data the same index, as with "
+            "parameters.align(data, join='inner', axis=0), and drop no row for its data."
         )
-    frame = leaf if leaf.ndim == 2 else leaf.to_frame("" if leaf.name is None else leaf.name)
-    columns = [_without_objects(column.to_numpy()) for _, column in frame.items()]
-    labels = [_without_objects(axis.to_numpy()) for axis in frame.axes]
-    return {_FRAME[2 - leaf.ndim]: (*labels, columns)}
-
-
-def _without_objects(x: np.ndarray) -> np.ndarray:
-    return x if x.dtype.kind != "O" else np.array([str(entry) for entry in x], str)
-
-
-def _is_stored_frame(node: Any) -> bool:
-    return isinstance(node, dict) and len(node) == 1 and next(iter(node)) in _FRAME
-
-
-def _typed(leaf: Any) -> Any:
-    if not _is_stored_frame(leaf):
-        return leaf
-    import pandas
-
-    [(kind, (rows, names, columns))] = leaf.items()
-    frame = pandas.DataFrame(dict(enumerate(columns)), rows).set_axis(names.tolist(), axis=1)
-    return frame if kind == _FRAME[0] else frame.iloc[:, 0].rename(names.tolist()[0] or None)
+    message = f"{found}. They are paired by position; if that is meant, reset both indexes."
+    warnings.warn(message, ABCWarning, stacklevel=4)
+    return table

@@ -1,6 +1,7 @@
 """What a `Result` and a `Posterior` share: statistics and a table of weighted particles."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxabc._compiling import memory
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.flags import is_outermost
 from jaxabc._findings import Finding, as_warning
@@ -53,8 +55,8 @@ class Weighted(abc.ABC):
         levels = q if isinstance(q, Array) else np.asarray(q, float)
         return _statistic(self.particles, self.weights, levels, of=_quantiles)
 
-    def resample(self, key: Array, n: int) -> PyTree:
-        """`n` particles of equal weight."""
+    def resample(self, key: Array, n: int | tuple[int, ...]) -> PyTree:
+        """`n` particles of equal weight, or a shape of them."""
         return draws(_resample, key, n, self.particles, self.weights, axis=self.weights.ndim - 1)
 
     def __repr__(self) -> str:
@@ -96,21 +98,30 @@ _quantiles = jax.vmap(weighted.quantile, (1, None, None), -1)
 
 
 def draws(
-    function: Callable[..., PyTree], key: Array, n: int, *parts: Any, axis: int = 0
+    function: Callable[..., PyTree], key: Array, n: Any, *parts: Any, axis: int = 0
 ) -> PyTree:
     """`n` draws, from `function(key, numbers, *parts)`, which compiles once for any `n`.
 
     Each draw depends only on the key and its own number, so it is the same under `jax.jit`.
     """
-    key, n = random.as_key(key), int(n)
+    key, shape = random.as_key(key), tuple(map(int, n if isinstance(n, tuple | list) else [n]))
+    if min(shape, default=0) < 0:
+        raise ValueError(f"n is {n}. Give a number of draws, or a shape.")
+    n, size = math.prod(shape), hardware.in_use().batch
+
+    def shaped(x: Any) -> Any:
+        return x.reshape(x.shape[:axis] + shape + x.shape[axis + 1 :])
+
     if is_traced((key, parts)) or not is_outermost():
-        return function(key, jnp.arange(n), *parts)
-    size = hardware.in_use().batch
-    blocks = np.arange(padded_size(max(n, 1), size), dtype=np.int32).reshape(-1, size)
-    found = jax.device_get([function(key, numbers, *parts) for numbers in blocks])
+        return jax.tree.map(shaped, function(key, jnp.arange(n), *parts))
+    found = [jax.device_get(function(key, np.arange(size, dtype=np.int32), *parts))]
+    each = 3 * sum(x.nbytes for x in jax.tree.leaves(found)) / size + 8
+    memory.require_rows(n, each, f"{n:,} draws", "Ask for fewer.", on_host=True)
+    blocks = np.arange(size, padded_size(n, size), dtype=np.int32).reshape(-1, size)
+    found += jax.device_get([function(key, numbers, *parts) for numbers in blocks])
     # JAX would compile this for every length.
     joined = jax.tree.map(lambda *xs: np.concatenate(xs, axis).take(np.arange(n), axis), *found)
-    return jax.device_put(joined)
+    return jax.device_put(jax.tree.map(shaped, joined))
 
 
 @compiled()

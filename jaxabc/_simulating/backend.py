@@ -78,10 +78,7 @@ class OnHost(Backend):
         return min(rows, 4096)
 
     def start(self, draw: Draw, rows: range, size: int, finished: Chunks) -> Iterator[Any]:
-        has_probe = self.observed is not None
-        stream = Stream(
-            self.model, self.observed, lambda n: draw(n * size), size, rows, finished, has_probe
-        )
+        stream = Stream(self.model, self.observed, lambda n: draw(n * size), size, rows, finished)
         stream.submit(rows.start + _MOST_AHEAD)
         return self._in_order(stream, rows.start)
 

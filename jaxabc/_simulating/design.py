@@ -12,8 +12,10 @@ from jaxabc._compiling.program import Program
 from jaxabc._findings import Finding, finding
 from jaxabc._model.arrays import as_array, as_tree
 from jaxabc._model.drawing import from_prior
-from jaxabc._model.labels import fields, has_names, is_pandas
+from jaxabc._model.labels import fields, has_names, is_pandas, is_xarray
+from jaxabc._model.names import respelled
 from jaxabc._model.space import TracedPrior, evaluate
+from jaxabc._model.spreadsheets import naming_faults
 from jaxabc._results.printing import columns
 
 _DRAWS, _CHANCE = 10_000, 1e-6  # Of a false alarm.
@@ -23,7 +25,8 @@ def points_of(key: Array, prior: TracedPrior, parameters: Any) -> tuple[Any, Any
     """The points, which of them the prior allows, and what is amiss."""
     drawn = evaluate(prior.space, from_prior(key, prior.space, _DRAWS))[0]
     own = columns(prior.layout.unflatten(drawn))
-    flat = _by_name(parameters, own, prior)
+    with naming_faults("table's parameters", parameters):
+        flat = _by_name(parameters, own, prior)
     with np.errstate(invalid="ignore"):
         leaves = prior.layout.split(flat)
     log_prior, points = jax.device_get(_locate(prior.locator(), leaves))
@@ -31,13 +34,10 @@ def points_of(key: Array, prior: TracedPrior, parameters: Any) -> tuple[Any, Any
     is_allowed = np.isfinite(log_prior) & np.isfinite(points).all(axis=1) & is_whole.all(axis=1)
     is_allowed &= np.isclose(np.hstack([x.reshape(len(x), -1) for x in leaves]), flat).all(axis=1)
     if not is_allowed.any():
-        raise ValueError(
-            "The prior allows none of the table's parameters. Check that the columns are in the "
-            "prior's units, and not their logarithms, say."
-        )
+        raise ValueError(f"The prior allows none of the table's parameters. {_why_none(flat, own)}")
     reasons = []
     # A draw on a bound may round to the other side.
-    if (outside := np.sum(~is_allowed)) > 1e-3 * len(flat):
+    if (outside := np.sum(~is_allowed & ~np.isnan(flat).all(axis=1))) > 1e-3 * len(flat):
         reasons.append(f"{outside:,} draws lie outside it and are left out")
     reasons += _differences(flat[is_allowed], np.column_stack(list(own.values())), list(own))
     message = f"The table was not drawn from this prior: {'; '.join(reasons)}."
@@ -46,11 +46,14 @@ def points_of(key: Array, prior: TracedPrior, parameters: Any) -> tuple[Any, Any
 
 def _by_name(parameters: Any, own: dict[str, np.ndarray], prior: TracedPrior) -> np.ndarray:
     """A column for each of the prior's `own`. Fixed parameters may be left out."""
+    if is_xarray(parameters) and parameters.ndim == 2 and parameters.dims[1] in parameters.coords:
+        parameters = parameters.to_pandas()
     if is_pandas(parameters):
         frame = parameters if parameters.ndim == 2 else parameters.to_frame()
         given = {str(name): column for name, column in (fields(frame) or {}).items()}
     else:
         given = columns(as_tree(parameters))
+    given = respelled(given, own)
     free = [name for name, draws in own.items() if draws.min() < draws.max()]
     is_nameless = not has_names(prior.layout.example) or len(prior.layout.shapes) == 1
     if is_nameless and not given.keys() & own.keys() and len(given) == len(own):
@@ -63,6 +66,21 @@ def _by_name(parameters: Any, own: dict[str, np.ndarray], prior: TracedPrior) ->
     rows = len(given[free[0]])
     found = [as_array(given[x]) if x in given else np.full(rows, own[x][0]) for x in own]
     return np.column_stack(found).astype(float)
+
+
+def _why_none(table: np.ndarray, drawn: dict[str, np.ndarray]) -> str:
+    for column, (name, own) in zip(table.T, drawn.items(), strict=True):
+        low, high = own.min(), own.max()
+        if np.isnan(column).all():
+            return f"The column {name!r} is empty. Check the file."
+        if low == high and not np.isclose(column, low).any():
+            return f"It fixes {name} at {low:g}, and the table has {np.nanmedian(column):g}."
+        if not np.any((low <= column) & (column <= high)) and low < high:
+            return (
+                f"Its draws of {name} lie from {low:.3g} to {high:.3g}, and the table has none "
+                "there. Check that the column is in the prior's units, and not its logarithm, say."
+            )
+    return "Check that the columns are in the prior's units, and not their logarithms, say."
 
 
 def _differences(table: np.ndarray, drawn: np.ndarray, names: list[str]) -> list[str]:

@@ -12,11 +12,12 @@ from jax import Array
 from jaxabc._driver.driver import Driver
 from jaxabc._model import gaps
 from jaxabc._model.arrays import as_array, is_numeric_list, with_containers
-from jaxabc._model.forms import in_form_of
+from jaxabc._model.forms import in_form_of, trimmed_to
 from jaxabc._model.labels import axes_of, has_names
 from jaxabc._model.model import Model, summarise
 from jaxabc._model.observed import Observed, flat, labels, summary_layout
 from jaxabc._model.observing import observe_compiled
+from jaxabc._model.spreadsheets import naming_faults
 from jaxabc._model.traced import TracedModel
 from jaxabc._simulating.host.trials import MOST_TRIES, Trials
 from jaxabc._simulating.host.workers import Workers
@@ -32,11 +33,11 @@ def observe(
     model.form, source = model.form._replace(keeps_labels=has_names(observed)), model.source
     trials = Trials(key, model)
     if source.summary is None:
-        found = unsummarised(source, observed)
-        trials.first()
+        found = unsummarised(source, observed, trials.first())
     else:
         examples = chain([trials.first()], (trials.another() for _ in range(MOST_TRIES - 1)))
-        found, hide, is_in_jax = summarised(source, observed, examples)
+        with naming_faults("observed data", observed):
+            found, hide, is_in_jax = summarised(source, observed, examples)
         model.form = model.form._replace(hide_gaps=hide)
         if not is_in_jax:  # On a worker it would claim a GPU, and miss this process's settings.
             model.workers.summarise_with(model.form.to(source.summary))
@@ -50,8 +51,10 @@ def with_workers(model: TracedModel, driver: Driver) -> TracedModel:
     return model
 
 
-def unsummarised(model: Model, observed: Any) -> Observed:
-    found = host_summaries(model, observed)[0]
+def unsummarised(model: Model, observed: Any, example: Any) -> Observed:
+    """The `example` is a simulation."""
+    with naming_faults("observed data", observed):
+        found = host_summaries(model, trimmed_to(observed, example))[0]
     summaries, missing = gaps.filled(found.summaries, found.layout.shapes)
     return found._replace(summaries=summaries, gaps=missing)
 

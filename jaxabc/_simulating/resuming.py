@@ -1,11 +1,13 @@
 """Making sure that a stored run is of this model and these data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxabc._driver.checkpoints import require
-from jaxabc._model.probe import Probe
+from jaxabc._model.identity import agree, prior_difference
+from jaxabc._model.probe import HOST_PROBE_SIZE, Probe
 from jaxabc._model.space import evaluate
 from jaxabc._numerics import hardware
 from jaxabc._simulating.backend import Backend
@@ -20,35 +22,52 @@ def check_same_model(
     typical: Any,
     also: str = "",
     replays: bool = True,
-) -> None:
-    """`stored` are the run's observed summaries, and `typical` some that it simulated."""
+) -> Probe:
+    """Returns the probe to go on with.
+
+    `stored` are the run's observed summaries, and `typical` some that it simulated.
+    """
     model, observed = backend.model, backend.observed
     assert observed is not None
-    space = model.prior.space
+    space, on_host, unit = model.prior.space, model.simulator is None, spread(typical)
     require(stored.dtype == observed.summaries.dtype, f"is in {stored.dtype}")
     require(probe.points.shape[1] == space.size, OTHER_SHAPES)
     require(stored.shape == observed.summaries.shape, OTHER_SHAPES)
-    rows = np.asarray(typical)[np.isfinite(typical).all(axis=1)].astype(float)
-    # Under a vague prior the sd is that of the wildest simulation, so the bulk bounds it.
-    bulk = np.ptp(np.quantile(rows, [0.05, 0.95], axis=0), axis=0) if len(rows) else 0
-    spread = np.minimum(rows.std(axis=0), bulk) if len(rows) else 0
-    require(agree(stored, observed.summaries, spread), "is of other observed data")
-    parameters, log_prior = evaluate(space, probe.points)
-    require(agree(probe.log_prior, log_prior, 1), f"is of another model, with another prior{also}")
-    if not replays:
-        return
+    require(agree(stored, observed.summaries, unit), "is of other observed data")
+    difference = prior_difference(model.prior, probe)
+    require(not difference, f"is of another model, with {difference}{also}")
+    # Until a later batch is simulated, the halves are the same.
+    for half in {x.key_data[0].tobytes(): x for x in probe.halves}.values() if replays else ():
+        rows = slice(HOST_PROBE_SIZE if on_host else None)
 
-    def replay() -> np.ndarray:
-        return backend.simulate(probe.key_data, parameters)
+        def replay(half: Probe = half, rows: slice = rows) -> np.ndarray:
+            return backend.simulate(half.key_data[rows], evaluate(space, half.points[rows])[0])
 
-    earlier, summaries = np.asarray(probe.summaries), replay()
-    if model.simulator is None:  # A call may have timed out once, or raised before it was mended.
-        has_failed = np.isnan(earlier).all(axis=1) | np.isnan(summaries).all(axis=1)
-        earlier = np.where(has_failed[:, None], summaries, earlier)
-    if not _is_replay(earlier, summaries, spread, on_host=model.simulator is None):
-        # A simulator that ignores its seed cannot be recognised by its output.
-        is_seeded = agree(summaries, replay(), spread)
-        require(not is_seeded, f"is of another model, with another simulator or summary{also}")
+        is_other = is_other_simulator(half.summaries[rows], replay, unit, on_host)
+        require(not is_other, f"is of another model, with another simulator or summary{also}")
+    return probe.renewed(space)
+
+
+def spread(rows: Any) -> Any:
+    """Of each column. A vague prior's sd is that of its wildest row, so the bulk bounds it."""
+    rows = np.asarray(rows)[np.isfinite(rows).all(axis=1)].astype(float)
+    if not len(rows):
+        return 0
+    return np.minimum(rows.std(axis=0), np.ptp(np.quantile(rows, [0.05, 0.95], axis=0), axis=0))
+
+
+def is_other_simulator(
+    earlier: np.ndarray, replay: Callable[[], np.ndarray], unit: Any, on_host: bool
+) -> bool:
+    """Whether the same keys and parameters now give other rows."""
+    if (found := replay()).shape == earlier.shape:
+        if on_host:  # A call may have timed out once, or raised before it was mended.
+            has_failed = np.isnan(earlier).all(axis=1) | np.isnan(found).all(axis=1)
+            earlier = np.where(has_failed[:, None], found, earlier)
+        if _is_replay(earlier, found, unit, on_host):
+            return False
+    # A simulator that ignores its seed cannot be recognised by its output.
+    return (again := replay()).shape == found.shape and agree(found, again, 0)
 
 
 def _is_replay(stored: np.ndarray, found: np.ndarray, unit: Any, on_host: bool) -> bool:
@@ -59,9 +78,3 @@ def _is_replay(stored: np.ndarray, found: np.ndarray, unit: Any, on_host: bool) 
     is_close = np.isclose(stored, found, rtol=rounding, atol=floor, equal_nan=True)
     # That much can tip a count, and all that follows it.
     return bool(is_close.all(axis=1).mean() >= 0.5)
-
-
-def agree(stored: Any, found: Any, unit: Any) -> bool:
-    """Equal up to the rounding by which two compilations or machines differ."""
-    floor = 1e-4 * np.nan_to_num(unit, posinf=0)
-    return bool(np.allclose(stored, found, rtol=hardware.CPU.rounding, atol=floor, equal_nan=True))

@@ -1,32 +1,42 @@
 """`simulate`: a table of draws from the prior, with their data."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._compiling import memory
 from jaxabc._driver.arguments import whole_number
 from jaxabc._driver.checkpoints import Resume, open_checkpoint, own_run, require
-from jaxabc._driver.driver import Driver, Progress, uninterrupted
+from jaxabc._driver.driver import Driver, Progress
 from jaxabc._driver.reasons import StopReason
+from jaxabc._driver.signals import uninterrupted
 from jaxabc._findings import ABCWarning
+from jaxabc._model.arrays import as_array, with_containers
 from jaxabc._model.drawing import from_prior
-from jaxabc._model.labels import is_pandas
+from jaxabc._model.identity import agree
+from jaxabc._model.labels import fields, is_pandas, is_xarray
 from jaxabc._model.model import Model
+from jaxabc._model.probe import HOST_PROBE_SIZE, PROBE_SIZE
 from jaxabc._model.space import evaluate
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
 from jaxabc._numerics.settings import usual_settings
-from jaxabc._results.simulations import Simulations, draws_of, stacked
+from jaxabc._results.printing import columns
+from jaxabc._results.simulations import Simulations, draws_of, part, stacked
 from jaxabc._simulating.backend import Backend, row_keys
 from jaxabc._simulating.host.stream import Chunks, as_rows
 from jaxabc._simulating.host.trials import Trials
 from jaxabc._simulating.observing import with_workers
+from jaxabc._simulating.resuming import is_other_simulator, spread
 
+_LEAST_OBJECT = 100  # Bytes.
 _ON_HOST = 1024  # Draws that a vectorised simulator's `num_calls` calls share.
 
 
@@ -45,10 +55,11 @@ def simulate(
 
     The options are those of `sample`; a `progress` function gets the number finished. After Ctrl-C
     or `max_seconds` the table holds the draws before the first that is unfinished. Resuming needs
-    the same key and prior, and may ask for more draws.
+    the same key and model, and may ask for more draws.
     """
     key, n = random.as_key(key), whole_number("n", n)
     traced = TracedModel(model, random.key_kind(key), unconstrained=False, may_be_fixed=True)
+    require_room(traced, n)
     path, found = open_checkpoint(checkpoint, resume)
     stored = own_run(found, "simulate", Simulations._read, Simulations)
     with Driver(max_seconds, progress, path, key=key) as driver:
@@ -61,6 +72,14 @@ def simulate(
         message = f"The table has {run.done:,} of {n:,} simulations. {run.stopped.message}"
         warnings.warn(message, ABCWarning, stacklevel=3)
     return table
+
+
+def require_room(model: TracedModel, n: int, size: float | None = None) -> None:
+    """For so many data sets of `size` bytes. A host simulator's are not known before it runs."""
+    real = jnp.result_type(float).itemsize
+    size = size or (real * model.data.size if model.simulator else _LEAST_OBJECT)
+    each = 2 * size + real * (4 * model.prior.layout.size + 8)  # The pieces are joined in a copy.
+    memory.require_rows(n, each, f"{n:,} simulations", "Lower n.", on_host=True)
 
 
 def prepared(key: Array, model: TracedModel, driver: Driver) -> TracedModel:
@@ -105,20 +124,41 @@ class _Run:
             row_keys(random.fold(key, 0), np.arange(n), kind=model.key_kind)
         )
         self._leaves = jax.device_get(evaluate(space, from_prior(random.fold(key, 1), space, n))[0])
+        size = HOST_PROBE_SIZE if model.simulator is None else 2 * PROBE_SIZE
+        self._keys: Any = model.key_kind, self._key_data[:size]  # For a resumed run to replay.
         self._pieces: list[Any] = []
         self._ahead: Chunks = {}
         self.done, self.stopped = 0, None
 
     def resume(self, stored: Simulations) -> None:
         require(len(stored) <= len(self._key_data), f"has {len(stored):,} simulations, more than n")
-        own, theirs = [x[: len(stored)] for x in self._leaves], jax.tree.leaves(stored.parameters)
-        is_alike = list(map(np.shape, own)) == list(map(np.shape, theirs))
-        require(is_alike and all(map(np.allclose, own, theirs)), "has another key or prior")
-        on_host = self._model.simulator is None
+        model, on_host = self._model, self._model.simulator is None
+        own = columns(model.prior.layout.unflatten(x[: len(stored)] for x in self._leaves))
+        theirs = columns(stored.parameters) if len(stored) else own
+        require(list(own) == list(theirs), f"has the parameters {list(theirs)[:12]}")
+        others = [name for name, x in own.items() if not agree(theirs[name], x, spread(x[:, None]))]
+        require(
+            not others, f"has another key or prior, with other draws of {', '.join(others[:5])}"
+        )
+        require(not self._has_other_simulator(stored), "is of another simulator, or other args")
         self._pieces.append(draws_of(stored.data) if on_host else jax.tree.leaves(stored.data))
+        self._keys = stored._keys if len(stored) else self._keys
         self._ahead = {row: np.fromiter([x], object) for row, x in stored._later.items()}
         self.done = len(stored)
         self._model.remember(stored.first_failure)
+
+    def _has_other_simulator(self, stored: Simulations) -> bool:
+        if stored._keys is None or not len(stored):  # A file of version 2 has no keys.
+            return False
+        keys = stored._keys[1][: len(stored)]
+
+        def replay() -> np.ndarray:
+            pieces = list(outputs(self._backend, keys, [x[: len(keys)] for x in self._leaves]))
+            is_raw = self._model.simulator is None
+            return _numbers(np.hstack(pieces) if is_raw else draws_of(as_data(self._model, pieces)))
+
+        earlier = _numbers(draws_of(part(stored.data, slice(len(keys)))))
+        return is_other_simulator(earlier, replay, spread(earlier), self._model.simulator is None)
 
     def advance(self) -> None:
         on_host = self._model.simulator is None
@@ -126,6 +166,10 @@ class _Run:
             with uninterrupted():
                 self._pieces.append(piece)
                 self.done += len(piece if on_host else piece[0])
+            if len(self._pieces) == 1 and on_host:
+                # Data that are too large, or that no file can hold, are refused before they cost.
+                require_room(self._model, len(self._key_data), _numbers(piece[:8])[0].size * 8)
+                self._driver.save()
             self._driver.show(self.done, len(self._key_data))
             self._driver.report(self.done, lambda: "simulating")
 
@@ -142,11 +186,27 @@ class _Run:
         if self._model.simulator is None:
             rows = [row for piece in self._pieces for row in piece]
             # Stacking would drop the labels that a summary may need.
-            data = rows if any(map(is_pandas, jax.tree.leaves(rows[:100]))) else stacked(rows)
+            leaves = jax.tree.leaves(rows[:100])
+            is_rich = any(is_pandas(x) or is_xarray(x) or hasattr(x, "columns") for x in leaves)
+            data = rows if is_rich or any(isinstance(x, str) for x in leaves) else stacked(rows)
         else:
             data = as_data(self._model, self._pieces)
         leaves = self._model.prior.host_leaves([x[: self.done] for x in self._leaves])
         table = Simulations(self._model.prior.layout.unflatten(leaves), data)
-        table.first_failure = self._model.first_failure
+        table.first_failure, table._keys = self._model.first_failure, self._keys
         table._later = {row: x[0] for row, x in as_rows(self._ahead).items()}
         return table
+
+
+def _numbers(draws: Any) -> np.ndarray:
+    """A row for each data set, with the numbers in it and then NaN."""
+
+    def of(x: Any) -> np.ndarray:
+        with contextlib.suppress(ValueError):
+            return np.ravel(np.real(as_array(x))) if x is not None else np.zeros(0)
+        parts = list(x) if isinstance(x, list | tuple) else (fields(x) or {}).values()
+        return np.hstack([np.zeros(0), *map(of, parts)])
+
+    rows = [np.hstack([np.zeros(0), *map(of, jax.tree.leaves(with_containers(x)))]) for x in draws]
+    width = max(1, *map(len, rows))
+    return np.array([np.pad(x, (0, width - len(x)), constant_values=np.nan) for x in rows])

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,19 +14,24 @@ from jax import Array
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.program import Program
 from jaxabc._driver.driver import Driver
-from jaxabc._findings import Finding
+from jaxabc._findings import Finding, finding
 from jaxabc._model.forms import in_form_of
 from jaxabc._model.host_simulation import flat_data, flat_summaries
-from jaxabc._model.labels import is_pandas
+from jaxabc._model.labels import fields, is_pandas, with_columns
 from jaxabc._model.observed import Observed, arrays_of
 from jaxabc._model.simulation import map_draws
+from jaxabc._model.spreadsheets import naming_faults, tidy, without_empty_rows
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
+from jaxabc._numerics.layout import Layout
 from jaxabc._results.simulations import Simulations, draws_of, part, stacked
 from jaxabc._simulating import observing
+from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.design import points_of
 from jaxabc._simulating.host.trials import MOST_TRIES
+from jaxabc._simulating.resuming import is_other_simulator, spread
 from jaxabc._simulating.table import Table
+from jaxabc._simulating.table_checks import check_columns, without_repeats
 
 _AT_ONCE = 1024
 
@@ -57,34 +63,73 @@ def read_table(
     else:
         model, found = _observe(model, observed, table)
     found.check()
+    with naming_faults("table's data", table.data):
+        summaries = _summaries(model, found, table)
+        check_columns(summaries, found, is_raw=model.source.summary is None)
+    if _is_of_other_simulator(Backend.of(model, found, driver), table, summaries):
+        findings.append(finding("table_not_from_simulator"))
+    rows, repeats = without_repeats(points, summaries, np.flatnonzero(is_allowed))
+    order = random.generator(key).permutation(rows)
+    return model, found, UsersTable(points[order], summaries[order], findings + repeats)
+
+
+def _summaries(model: TracedModel, observed: Observed, table: Simulations) -> np.ndarray:
     flatten = _on_host if model.simulator is None else _compiled
-    summaries = np.empty((len(table), found.layout.size), points.dtype)
+    found = np.empty((len(table), observed.layout.size), observed.summaries.dtype)
     for first in range(0, len(table), _AT_ONCE):
         rows = slice(first, min(first + _AT_ONCE, len(table)))
         try:
             with np.errstate(over="ignore"):
-                summaries[rows] = flatten(model, found, part(table.data, rows), rows.stop - first)
+                found[rows] = flatten(model, observed, part(table.data, rows), rows.stop - first)
         except Exception as error:
             error.add_note(
                 "This is in the table of simulations. Each of its data sets must be as the "
                 "simulator returns it. If they are summaries already, give the model no summary."
             )
             raise
-    order = random.generator(key).permutation(np.flatnonzero(is_allowed))
-    return model, found, UsersTable(points[order], summaries[order], findings)
+    return found
+
+
+def _is_of_other_simulator(backend: Backend, table: Simulations, summaries: np.ndarray) -> bool:
+    """By a replay of the first rows, if `simulate` made them. A host's calls would cost budget."""
+    (kind, keys), model = table._keys or ("", ()), backend.model
+    if model.simulator is None or kind != model.key_kind:
+        return False
+    given, layout = jax.tree.leaves(table.parameters), model.prior.layout
+    if Layout.of(table.parameters, leading=1).shapes != layout.shapes:
+        return False
+    leaves = [x[: len(keys)].astype(dtype) for x, dtype in zip(given, layout.dtypes, strict=True)]
+    replay = partial(backend.simulate, keys, leaves)
+    return is_other_simulator(summaries[: len(keys)], replay, spread(summaries[:1000]), False)
 
 
 def _observe(model: TracedModel, observed: Any, table: Simulations) -> tuple[TracedModel, Observed]:
     model, source = copy.copy(model), model.source
     examples = [x for x in draws_of(part(table.data, slice(100))) if x is not None][:MOST_TRIES]
-    is_one_row = is_pandas(observed) and observed.ndim == 2 and len(observed) == 1
-    if is_one_row and is_pandas(table.data):
-        observed = observed.iloc[0]
-    if source.summary is None:
-        return model, observing.unsummarised(source, in_form_of(observed, (examples or [None])[0]))
-    found, hide, _ = observing.summarised(source, observed, iter(examples or [None]))
+    examples = examples or [None]
+    with naming_faults("observed data", observed):
+        observed = _as_row(observed, examples[0])
+        if source.summary is None:
+            return model, observing.unsummarised(source, in_form_of(observed, examples[0]), None)
+        found, hide, _ = observing.summarised(source, observed, iter(examples))
     model.form = model.form._replace(hide_gaps=hide)
     return model, found
+
+
+def _as_row(observed: Any, example: Any) -> Any:
+    """Where a simulation is a row of named numbers, the observed data may be a table of one row."""
+    if is_pandas(example) and not example.index.is_unique:
+        return observed
+    if not (row := fields(example)) or any(map(np.ndim, row.values())):
+        return observed
+    if is_pandas(observed) and observed.ndim == 2:
+        if len(rows := without_empty_rows(tidy(observed), 1)) != 1:
+            raise ValueError(f"The observed data have {len(rows)} rows, and a simulation has one.")
+        return rows.iloc[0].rename(None)
+    columns = with_columns(observed)
+    if isinstance(columns, dict) and all(np.shape(x) == (1,) for x in columns.values()):
+        return {name: np.asarray(x)[0] for name, x in columns.items()}
+    return observed
 
 
 def _on_host(model: TracedModel, observed: Observed, data: Any, count: int) -> np.ndarray:

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
-from jaxabc._driver.driver import uninterrupted
-from jaxabc._model.probe import PROBE_SIZE, Probe
-from jaxabc._model.space import Space, evaluate
+from jaxabc._driver.signals import uninterrupted
+from jaxabc._model.probe import HOST_PROBE_SIZE, PROBE_SIZE, Probe
+from jaxabc._model.space import Space
 from jaxabc._numerics import hardware, random
+from jaxabc._numerics.batching import padded_size
 from jaxabc._simulating.backend import Backend, row_keys
 from jaxabc._simulating.host.stream import as_rows
 
@@ -47,8 +48,10 @@ class Table(NamedTuple):
         return Table._make(_padded(x[:rows], rows, np) for x in self)
 
 
-def count_failed(data: np.ndarray) -> int:
-    return int(np.sum(~np.isfinite(data).all(axis=1)))
+def count_failed(data: np.ndarray, is_done: Any = True) -> int:
+    # With no copy of a table that may fill the memory.
+    ends = data.min(axis=1, initial=0), data.max(axis=1, initial=0)
+    return int(np.sum(~np.isfinite(ends).all(axis=0) & is_done))
 
 
 class Filler:
@@ -60,6 +63,7 @@ class Filler:
         table: the rows so far.
         points: for all the rows to come, and in place of those so far.
         first: the rows before it came from elsewhere. The others' keys count from it.
+        probe: that of the run which simulated the rows so far.
     """
 
     def __init__(
@@ -70,10 +74,13 @@ class Filler:
         points: np.ndarray,
         batch: int,
         first: int = 0,
+        probe: Probe | None = None,
     ):
         self._backend, self._key, self._batch, self._first = backend, key, batch, first
         self._model, self._on_host = backend.model, backend.model.simulator is None
         self.count = self._asked = table.count
+        self._halves = probe.halves if probe and self.count - first >= HOST_PROBE_SIZE else []
+        self._batch_starts: list[int] = []  # Of this run's, as its keys count them.
         later = self.count + np.flatnonzero(table.is_done[self.count :])
         self._finished = {int(row) - first: table.data[row, None] for row in later}
         self._started: collections.deque[Iterator[Any]] = collections.deque()
@@ -103,6 +110,8 @@ class Filler:
             rows = range(self._asked - self._first, stop - self._first)
             self._started.append(self._backend.start(self._draw, rows, self._batch, self._finished))
             self._asked = stop
+            start = padded_size(rows.start, self._batch) if self._on_host else rows.start
+            self._batch_starts += range(start, rows.stop - HOST_PROBE_SIZE + 1, self._batch)
 
     def wait(self, stop: int, total: int) -> None:
         """Until the rows up to this one are done, of the `total` that the progress bar shows."""
@@ -142,12 +151,22 @@ class Filler:
         return Table._make(np.asarray(x)[:rows] for x in self.table)
 
     def probe(self, table: Table) -> Probe:
-        """Of the first rows that were simulated here; failing those, of the first rows."""
-        start = self._first * (self.count > self._first)
-        rows = np.minimum(start + np.arange(PROBE_SIZE), self.count - 1)
-        keys = row_keys(self._key, rows - self._first, kind=self._model.key_kind)
-        log_prior = evaluate(self._model.prior.space, table.points[rows])[1]
-        return Probe(keys, table.points[rows], log_prior, table.data[rows])
+        """Of the first and the latest batch simulated; failing those, of the first rows."""
+
+        def half(start: int) -> Probe:
+            rows = _to_half(np.arange(start, min(start + self._batch, self.count)))
+            keys = row_keys(self._key, rows - self._first, kind=self._model.key_kind)
+            return Probe(table.points[rows], key_data=keys, summaries=table.data[rows])
+
+        halves = self._halves or [half(self._first * (self.count > self._first))]
+        done = [x for x in self._batch_starts if self._first + x + HOST_PROBE_SIZE <= self.count]
+        pair = halves[0], half(self._first + done[-1]) if done else halves[-1]
+        parts = zip(*((x.points, x.key_data, x.summaries) for x in pair), strict=True)
+        return Probe.at(self._model.prior.space, *(np.vstack([*map(_to_half, x)]) for x in parts))
+
+
+def _to_half(rows: Any) -> np.ndarray:
+    return np.asarray(rows)[np.minimum(np.arange(PROBE_SIZE), len(rows) - 1)]
 
 
 @compiled(effort=0)

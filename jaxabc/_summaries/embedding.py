@@ -73,7 +73,7 @@ class Embedding:
 
 
 @compiled()
-def fit(key: Array, encoders: Encoder, examples: Examples) -> Embedding:
+def fit(key: Array, encoders: Encoder, examples: Examples, limit: Array | None) -> Embedding:
     """One for each fold, along a leading axis. Each goes on from its own encoder's weights."""
     targets = jnp.hstack([examples.targets, jnp.abs(examples.targets)])
 
@@ -98,7 +98,7 @@ def fit(key: Array, encoders: Encoder, examples: Examples) -> Embedding:
             return with_head(encoder, 0)
         first = with_head(encoder, held)
         weights = [first.slopes, *encoder.weights]
-        weights = train(key, losses, weights, own, count, _STEPS, _RECIPE)[0]
+        weights = train(key, losses, weights, own, count, _STEPS, _RECIPE, limit=limit)[0]
         return with_head(encoder._replace(weights=weights[1:]), 0)
 
     with linalg.exact_matmul():

@@ -12,6 +12,7 @@ from jax import Array
 from jaxabc._compiling.cache import compiled
 from jaxabc._numerics import linalg, rows
 from jaxabc._numerics.layout import static
+from jaxabc._numerics.training import in_time
 from jaxabc._summaries import embedding, ridge
 from jaxabc._summaries.cache import Cache
 from jaxabc._summaries.comparing import compare
@@ -59,7 +60,8 @@ class RegressionLearner:
         cache, pooled = _pooled(self.cache, self.pooling, examples)
         statistics = fit_statistics(examples, self.pooling, d=d, lags=self.lags)
         if encoders is not None:
-            statistics = statistics._replace(embedding=embedding.fit(key, encoders, examples))
+            trained = in_time(embedding.fit, key, encoders, examples)
+            statistics = statistics._replace(embedding=trained)
             encoders = statistics.embedding.encoder  # type: ignore[union-attr]
         ridges, scaling, targets = _prepared(columns(statistics, examples, pooled), examples, d=d)
         means, products, is_plain, comparison = _means(ridges, _fit(ridges, targets), targets, d=d)

@@ -88,7 +88,7 @@ class Chains:
         """Its group in a file, and its facts."""
         estimator, size, noise = self.tuned
         group = {
-            "probe": encoded(self.probe),
+            "probe": self.probe.stored(),
             "typical": self.typical,
             "points": self.points,
             "kernel": {"proposal": encoded(self.kernel.proposal), "share": self.kernel.share},
@@ -111,7 +111,7 @@ class Chains:
             return None
         estimator = Estimator(**group["estimator"], method=facts["method"])
         return cls(
-            probe=decoded(group["probe"]),
+            probe=Probe.read(group["probe"]),
             typical=group["typical"],
             points=group["points"],
             kernel=Transition(decoded(group["kernel"]["proposal"]), group["kernel"]["share"]),

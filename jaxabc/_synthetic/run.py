@@ -21,6 +21,7 @@ from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
 from jaxabc._results.density import log_mass
 from jaxabc._results.posterior import Posterior
+from jaxabc._results.prior_limits import CODES, prior_findings
 from jaxabc._results.records import Origin, Outcome
 from jaxabc._simulating.backend import Backend, placed
 from jaxabc._simulating.resuming import check_same_model
@@ -126,7 +127,8 @@ class ChainsRun:
             started, done = time.perf_counter(), len(self._now.points)
             heads, points = steps(keys, done, min(count, left))
             if len(log) < done + len(points):  # Each state is a view of the steps before it.
-                log = np.concatenate([log[:done], np.empty((left, *log.shape[1:]), log.dtype)])
+                room = min(left, done + stepping.MOST_STEPS)
+                log = np.concatenate([log[:done], np.empty((room, *log.shape[1:]), log.dtype)])
             log[done : done + len(points)] = points
             self._reach(dataclasses.replace(start, heads=heads, points=log[: done + len(points)]))
             self._report(f"step {done + len(points):,}")
@@ -174,8 +176,12 @@ class ChainsRun:
         density = proposing.density(self._space, points, weights, np.nan_to_num(chains.worst[1]))
         mass = log_mass(random.fold(self._key, _SMOOTHING), density, self._space)
         pool, observed = Pool(points, np.log(weights), density, mass), self._observed  # type: ignore[arg-type]
-        record, counts = ChainsRecord(chains), (chains.num_simulations, chains.num_failed)
+        doubts = [x for x in chains.doubts if x.code not in CODES]
+        doubts += prior_findings(self._model.prior, *pool[:2])
+        record = ChainsRecord(dataclasses.replace(chains, doubts=doubts))
+        counts = chains.num_simulations, chains.num_failed
         outcome = Outcome.of(counts, chains.stop_reason, record.findings, record, points)
-        origin = Origin("synthetic_likelihood", observed.names, num_chains=len(chains.draws))
+        fixed = self._model.prior.atlas.fixed
+        origin = Origin("synthetic_likelihood", observed.names, True, len(chains.draws), fixed)
         shown = observed.shown(observed.summaries)
         return Posterior.of(self._model.prior, pool, None, shown, outcome, origin, record)

@@ -1,5 +1,8 @@
 """Model choice against closed forms."""
 
+import pickle
+
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -24,7 +27,7 @@ def unnormalised(width):
     return model.replace(prior=jaxabc.Prior(model.prior.sample, lambda x: 7 - x**2 / width**2 / 2))
 
 
-def test_nested_normals_with_prior_odds_and_a_prior_that_lacks_its_constant():
+def test_nested_normals_with_prior_odds_and_a_prior_that_lacks_its_constant(tmp_path):
     problem = nested_normals(n=2, width=3.0)
     models = problem.models | {"free": unnormalised(3.0)}
     observed, odds = np.array([0.9, 1.3]), {"free": 3, "zero": 1}
@@ -39,6 +42,22 @@ def test_nested_normals_with_prior_odds_and_a_prior_that_lacks_its_constant():
     expected = 2 * stats.norm.cdf(bound / sds) - 1
     assert np.abs(choice.confusion[:, 0] - expected).max() < 4.5 * 0.5 / 160**0.5
     assert "probability" in str(choice) and len(jaxabc.plots.confusion(choice).axes[0].texts) == 4
+    choice.save(tmp_path / "choice")
+    for other in jaxabc.load(tmp_path / "choice", models), pickle.loads(pickle.dumps(choice)):
+        assert str(other) == str(choice) and other.posteriors["zero"] is None
+        assert str(other.posteriors["free"]) == str(choice.posteriors["free"])
+
+
+def test_the_fit_of_models_without_parameters_is_checked():
+    def simulate(key, mean):
+        return mean + jax.random.normal(key, (10,))
+
+    models = {mean: jaxabc.Model(mean, simulate) for mean in (0.0, 0.5)}
+    noise = np.random.default_rng(0).normal(size=10)
+    assert jaxabc.choose(KEY, models, noise - 0.5, max_simulations=4000).diagnostics == []
+    for observed in noise + 8, noise * 5:
+        with pytest.warns(jaxabc.ABCWarning, match="unlike"):
+            jaxabc.choose(KEY, models, observed, max_simulations=4000)
 
 
 @pytest.mark.slow
@@ -79,11 +98,12 @@ def on_the_host(calls, fails_at=None):
 def test_an_interrupted_choice_goes_on_from_its_checkpoint(fails_at, tmp_path):
     """In the first model, in the second's fit, and in its simulations for the classifier."""
     calls, observed, options = [], np.array([0.9, 1.3]), {"max_simulations": 10_000}
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as caught:
         models = on_the_host(calls, fails_at)
         jaxabc.choose(KEY, models, observed, checkpoint=tmp_path / "run", **options)
+    assert list(caught.value.posteriors) == ["zero", "free"][: fails_at // 3000 - 1]
     resumed = jaxabc.choose(KEY, on_the_host(calls), observed, resume=tmp_path / "run", **options)
-    assert len(calls) <= 10_000 + 3 * 8 + 2 * 3  # Resuming repeats 8 of each table, and 3 trials.
+    assert len(calls) <= 10_000 + 3 * 16 + 2 * 3  # Resuming repeats 16 of each table, and 3 trials.
     whole = jaxabc.choose(KEY, on_the_host([]), observed, **options)
     assert_same(resumed.probabilities, whole.probabilities)
     assert_near(resumed, nested_normals(2, 1.0).log_evidences(observed))

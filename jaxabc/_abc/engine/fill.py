@@ -10,7 +10,7 @@ from jaxabc._abc.engine.round import Accepted, Plan, Tally, is_open
 from jaxabc._abc.engine.settings import Batches, Settings
 from jaxabc._abc.engine.state import Ledger
 from jaxabc._driver.reasons import StopReason
-from jaxabc._model.probe import Probe
+from jaxabc._model.probe import HOST_PROBE_SIZE, PROBE_SIZE, Probe
 from jaxabc._model.simulation import simulate_summaries
 from jaxabc._numerics import batching, counter, linalg, random
 
@@ -93,7 +93,7 @@ def absorb(
     distances: Array | None = None,
 ) -> Tally:
     """Takes in the first `count` simulations of a batch."""
-    ledger = _record(settings, tally.ledger, keys, points, summaries, count)
+    ledger = _record(settings, tally, keys, points, summaries, count)
     if distances is None:
         distances = settings.distance(plan.metric, summaries, plan.observed)
     tally = accept(settings, plan, tally, Accepted(points, summaries, distances), count)
@@ -123,19 +123,27 @@ def accept(settings: Settings, plan: Plan, tally: Tally, batch: Accepted, count:
 
 
 def _record(
-    settings: Settings, ledger: Ledger, keys: Array, points: Array, summaries: Array, count: Array
+    settings: Settings, tally: Tally, keys: Array, points: Array, summaries: Array, count: Array
 ) -> Ledger:
+    ledger, is_first = tally.ledger, tally.ledger.archive.size == 0
+    opens_round = (tally.batches == 0) & (count >= HOST_PROBE_SIZE)
+
     def probe() -> Probe:
-        rows = jnp.minimum(jnp.arange(len(ledger.probe.points)), count - 1)
-        log_prior = jax.vmap(settings.space.log_prob)(points[rows])
-        return Probe(jax.random.key_data(keys)[rows], points[rows], log_prior, summaries[rows])
+        rows = jnp.minimum(jnp.arange(PROBE_SIZE), count - 1)
+        key_data = jax.random.key_data(keys)[rows]
+        latest = Probe.at(settings.space, points[rows], key_data, summaries[rows])
+
+        def halves(old: Array, new: Array) -> Array:
+            return jnp.concatenate([jnp.where(is_first, new, old[:PROBE_SIZE]), new])
+
+        return jax.tree.map(halves, ledger.probe, latest)
 
     failed = ~jnp.isfinite(summaries).all(axis=1) & (jnp.arange(len(points)) < count)
     # Every device takes an equal share, and the padding is simulated too.
     padding = -len(points) % (len(settings.devices) or 1)
     return Ledger(
         archive=ledger.archive.add(points, summaries, count),
-        probe=jax.lax.cond(ledger.archive.size == 0, probe, lambda: ledger.probe),
+        probe=jax.lax.cond(is_first | opens_round, probe, lambda: ledger.probe),
         simulations=counter.add(ledger.simulations, count + (count > 0) * padding),
         failures=counter.add(ledger.failures, failed.sum()),
     )

@@ -51,10 +51,9 @@ class Engine:
     history_rows: int = static()
 
     def initial_state(self, observed: Any, archive_rows: int) -> State:
-        settings, d = self.settings, self.settings.space.size
-        population = empty_population(settings.num_particles, d, len(observed))
-        metric, kind = settings.distance.initial(d), self.batches.key_kind
-        return initial_state(population, observed, metric, kind, self.archive_size, archive_rows)
+        space, size = self.settings.space, self.settings.num_particles
+        metric, kind = self.settings.distance.initial(space.size), self.batches.key_kind
+        return initial_state(space, size, observed, metric, kind, self.archive_size, archive_rows)
 
 
 def is_unconstrained(options: Options) -> bool:

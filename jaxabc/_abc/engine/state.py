@@ -11,6 +11,7 @@ from jaxabc._abc.distance import Metric
 from jaxabc._abc.engine.archive import Archive
 from jaxabc._driver.reasons import StopReason
 from jaxabc._model.probe import PROBE_SIZE, Probe
+from jaxabc._model.space import Space
 from jaxabc._numerics import counter, random
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc.samplers import Population
@@ -122,19 +123,21 @@ def empty_population(size: int, d: int, k: int) -> Population:
 
 
 def initial_state(
-    population: Population, observed: Any, metric: Metric, key_kind: str, kept: int, rows: int
+    space: Space, size: int, observed: Any, metric: Metric, key_kind: str, kept: int, rows: int
 ) -> State:
     """Before any simulation, with an archive that keeps `kept` simulations in so many rows."""
     # NumPy has nothing to compile, but under a trace its arrays would be built into the code.
     xp: Any = jnp if isinstance(observed, jax.core.Tracer) else np
-    d, k, real = population.particles.shape[1], len(observed), jnp.result_type(float)
+    d, k, real = space.size, len(observed), jnp.result_type(float)
     zero, no_count = xp.int32(0), xp.zeros(2, np.int32)
-    keys = xp.zeros((PROBE_SIZE, random.key_words(key_kind)), np.uint32)
-    probe = Probe(keys, _nans(PROBE_SIZE, d), _nans(PROBE_SIZE), _nans(PROBE_SIZE, k))
+    n = 2 * PROBE_SIZE
+    of_prior = _nans(n), _nans(n, space.num_factors), _nans(n, space.num_parameters)
+    keys = xp.zeros((n, random.key_words(key_kind)), np.uint32)
+    probe = Probe(_nans(n, d), *of_prior, keys, _nans(n, k))
     points, summaries = xp.zeros((rows, d), real), xp.zeros((rows, k), real)
     archive = Archive(points, summaries, xp.int32(kept), zero, zero, zero)
     return State(
-        population,
+        empty_population(size, d, k),
         Record(xp.full((), np.inf, real), zero, no_count, *_nans(5)),
         observed,
         metric,

@@ -16,8 +16,7 @@ from jaxabc._abc.running import pieces
 from jaxabc._abc.running.fused_route import Paused, Stretch
 from jaxabc._abc.running.pieces import Status, with_rows
 from jaxabc._compiling.cache import Bound
-from jaxabc._model.probe import PROBE_SIZE, Probe
-from jaxabc._model.space import evaluate
+from jaxabc._model.probe import HOST_PROBE_SIZE, PROBE_SIZE, Probe
 from jaxabc._numerics import counter
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.host.stream import Chunks, Stream, as_rows
@@ -63,13 +62,13 @@ class HostRoute:
         (plan, tally), rows = self._open, self._rows()
         if tally.ledger.archive.size:
             return Paused(plan, tally, rows, tally.ledger.probe)
-        lanes = sorted(row for row in rows if row < self._batches.size)[:PROBE_SIZE]
+        lanes = sorted(row for row in rows if row < self._batches.size)[:HOST_PROBE_SIZE]
         if 0 not in self._live or not lanes or (self._model.form.is_batched and lanes[0]):
             return None  # Nothing could show that a later model is this one.
-        draws, lanes = self._live[0].draws, list(np.resize(lanes, PROBE_SIZE))
-        points = np.asarray(draws.points)[lanes]
-        log_prior, summaries = evaluate(self._settings.space, points)[1], [rows[x] for x in lanes]
-        probe = Probe(np.asarray(draws.key_data)[lanes], points, log_prior, np.vstack(summaries))  # type: ignore[arg-type]
+        draws = self._live[0].draws
+        lanes = 2 * np.pad(lanes, (0, PROBE_SIZE - len(lanes)), "edge").tolist()
+        points, keys = np.asarray(draws.points)[lanes], np.asarray(draws.key_data)[lanes]
+        probe = Probe.at(self._settings.space, points, keys, np.vstack([rows[x] for x in lanes]))
         return Paused(plan, tally, rows, probe)
 
     def prepare(self, plan: Plan, tally: Tally) -> Bound:
@@ -123,7 +122,6 @@ class HostRoute:
             left = min(left, self._settings.pilot - int(tally.ledger.archive.size))
         first = status.batches * size
         rows = range(first, first + left - left % self._settings.kernel.repeats)
-        has_probe = not tally.ledger.archive.size
 
         def draw(number: int) -> Any:
             draws = self._new_batch(number).draws
@@ -135,9 +133,7 @@ class HostRoute:
             calls = self._model.source.simulator.num_calls
             return max(self._settings.num_particles, 64, _OVERSHOOT * so_far * max(calls / 4, 1))
 
-        stream = Stream(
-            self._model, self._observed, draw, size, rows, self.finished, has_probe, span
-        )
+        stream = Stream(self._model, self._observed, draw, size, rows, self.finished, span)
         while self._status and self._status.is_open:
             self._take_in(stream.submitted)
             needed, allowed = (rows.stop, 0) if is_pilot else self._limits(self._status)

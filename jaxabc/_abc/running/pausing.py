@@ -26,7 +26,7 @@ def signature(engine: Engine, key_data: Any, iteration: int) -> str:
 
 def stored(paused: Paused, engine: Engine, mark: str, first_failure: str | None) -> Unfinished:
     plan, tally, probe = jax.tree.map(np.array, (paused.plan, paused.tally, paused.probe))
-    arrays = _by_path((plan, _resized(tally, engine.archive_size, engine.archive_size)))
+    arrays = _by_path((plan, _with_probe(_resized(tally, *[engine.archive_size] * 2), None)))
     summaries = np.vstack([probe.summaries[:0], *paused.rows.values()])
     return Unfinished(
         mark, arrays, np.array(list(paused.rows), int), summaries, probe, first_failure
@@ -35,8 +35,8 @@ def stored(paused: Paused, engine: Engine, mark: str, first_failure: str | None)
 
 def restored(unfinished: Unfinished, engine: Engine, shapes: tuple[Plan, Tally]) -> Paused | None:
     """None if it is not a round that this run could have begun."""
-    expected = _by_path(shapes)
-    if expected.keys() != unfinished.arrays.keys():
+    expected = _by_path(shapes := (shapes[0], _with_probe(shapes[1], None)))
+    if expected.keys() - unfinished.arrays.keys():
         return None
     plan, tally = jax.tree.unflatten(
         jax.tree.structure(shapes), map(unfinished.arrays.get, expected)
@@ -52,6 +52,7 @@ def restored(unfinished: Unfinished, engine: Engine, shapes: tuple[Plan, Tally])
     if not np.allclose(distances, accepted.distances, rtol=1e-3, atol=1e-6, equal_nan=True):
         return None
     rows = dict(zip(unfinished.rows.tolist(), unfinished.summaries[:, None], strict=True))
+    tally = _with_probe(tally, unfinished.probe.renewed(engine.settings.space))
     # Copies, since the driver donates the arrays that it works on.
     plan, tally = placed(jax.tree.map(np.array, (plan, tally)), engine.settings.devices)
     return Paused(plan, tally, rows, unfinished.probe)
@@ -64,3 +65,7 @@ def _by_path(tree: Any) -> dict[str, Any]:
 def _resized(tally: Tally, capacity: int, rows: int) -> Tally:
     archive = tally.ledger.archive.resized(capacity, rows)
     return tally._replace(ledger=tally.ledger._replace(archive=archive))
+
+
+def _with_probe(tally: Tally, probe: Any) -> Tally:
+    return tally._replace(ledger=tally.ledger._replace(probe=probe))

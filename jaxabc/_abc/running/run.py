@@ -11,7 +11,7 @@ from jax import Array
 from jaxabc._abc.engine.options import Engine
 from jaxabc._abc.engine.settings import Settings
 from jaxabc._abc.engine.state import Info, State
-from jaxabc._abc.result import Result, assemble, provenance
+from jaxabc._abc.result import Result, assemble, provenance, with_prior_findings
 from jaxabc._abc.running import pausing, pieces
 from jaxabc._abc.running.fused_route import FusedRoute, Paused
 from jaxabc._abc.running.host_route import HostRoute
@@ -21,12 +21,13 @@ from jaxabc._driver.checkpoints import require
 from jaxabc._driver.driver import Driver
 from jaxabc._driver.errors import with_cause
 from jaxabc._driver.reasons import StopReason
+from jaxabc._model.identity import agree
 from jaxabc._model.observed import Observed
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import counter
 from jaxabc._numerics.layout import Layout
 from jaxabc._simulating.backend import Backend, placed
-from jaxabc._simulating.resuming import OTHER_SHAPES, agree, check_same_model
+from jaxabc._simulating.resuming import OTHER_SHAPES, check_same_model
 
 
 class Run:
@@ -90,11 +91,11 @@ class Run:
         return pausing.signature(self._engine, self._key_data, len(self._progress[1]))
 
     def _resume(self, stored: Result) -> None:
-        stop_reason = _check_same_run(stored, self._backend, self._settings, self._observed)
-        state = self._resized(stored._state, self._engine.archive_rows)
+        state = _same_run(stored, self._backend, self._settings, self._observed)
+        state = self._resized(state, self._engine.archive_rows)
         history = jax.device_get(stored.history.structured(self._model.prior.layout))
         rows = [jax.tree.map(lambda x, t=t: x[t], history) for t in range(stored.num_iterations)]
-        self._progress = self._placed(state._replace(stop_reason=stop_reason)), rows
+        self._progress = self._placed(state), rows
 
     def advance(self) -> None:
         """Iterates until a stopping rule holds."""
@@ -145,6 +146,7 @@ class Run:
         if self._engine.archive_rows > self._engine.archive_size:
             state = self._resized(state, self._engine.archive_size)
         result = assemble(self._model, self._settings, self._observed, state, last, history)
+        result = with_prior_findings(result, self._model.prior)
         return dataclasses.replace(result, _unfinished=self.unfinished)
 
     def _resized(self, state: State, rows: int) -> State:
@@ -162,10 +164,8 @@ def _describe(iteration: int, info: Info) -> str:
     )
 
 
-def _check_same_run(
-    stored: Result, backend: Backend, settings: Settings, observed: Observed
-) -> Array:
-    """Refuses a run of another model or other data. Returns its stop reason under `settings`."""
+def _same_run(stored: Result, backend: Backend, settings: Settings, observed: Observed) -> State:
+    """Refuses a run of another model or other data. Returns its state under `settings`."""
     model = backend.model
     state, before, origin = stored._state, stored._provenance, provenance(model, settings, observed)
     size = len(stored.weights)
@@ -180,7 +180,8 @@ def _check_same_run(
     require(shapes == model.prior.layout.shapes, OTHER_SHAPES)
     also = "" if before.unconstrained == origin.unconstrained else ", or a sampler in another space"
     probe, summaries = state.ledger.probe, state.population.summaries
-    check_same_model(backend, probe, state.observed, summaries, also)
+    probe = check_same_model(backend, probe, state.observed, summaries, also)
+    state = state._replace(ledger=state.ledger._replace(probe=probe))
     stop_reason, distances = pieces.review(settings, pieces.with_rows(state))
     require(agree(state.population.distances, distances, state.threshold), "has another distance")
-    return stop_reason
+    return state._replace(stop_reason=stop_reason)

@@ -43,9 +43,21 @@ class DaskCalls:
 
     def submit(self, *task: Any) -> Future[Any]:
         call = _Call(Future(), task)
-        call.future.add_done_callback(lambda _: self._loop.call_soon_threadsafe(self._wake))
-        self._loop.call_soon_threadsafe(self._wake, call)
+        call.future.add_done_callback(lambda _: self.wake())
+        self.wake(call)
         return call.future
+
+    def wake(self, *calls: _Call) -> None:
+        with contextlib.suppress(RuntimeError):  # The loop has closed with its client.
+            self._loop.call_soon_threadsafe(self._wake, *calls)
+
+    def check_connection(self) -> None:
+        """Without it, no call would ever finish."""
+        if self._client.status != "running":
+            raise ConnectionError(
+                f"The Dask client has lost its scheduler, and is {self._client.status}. Start the "
+                "cluster again, and give HostSimulator the new client's executor."
+            )
 
     def share(self, contents: tuple[tuple[str, bytes], ...]) -> Any:
         """What stands for the payloads' contents in a task, and reaches each worker once."""

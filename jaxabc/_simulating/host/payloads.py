@@ -74,9 +74,16 @@ def pickled(value: Any, executor: Any) -> bytes:
         plain = pickle.dumps(value)
     except (pickle.PicklingError, AttributeError):
         return cloudpickle.dumps(value)
+    if b"__main__" not in plain:
+        return plain
     has_script = hasattr(sys.modules["__main__"], "__file__")
-    imports_script = has_script and isinstance(executor, ProcessPoolExecutor)
-    return plain if imports_script or b"__main__" not in plain else cloudpickle.dumps(value)
+    if not (has_script and isinstance(executor, ProcessPoolExecutor)):
+        return cloudpickle.dumps(value)
+    # The worker imports the script, but not what it defines under `if __name__ == "__main__":`.
+    try:
+        return pickle.dumps(Deferred(Code(worker.either), plain, cloudpickle.dumps(value)))
+    except (pickle.PicklingError, TypeError):
+        return plain
 
 
 @functools.cache

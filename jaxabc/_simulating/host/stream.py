@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxabc._model import host_simulation
 from jaxabc._model.observed import Observed
-from jaxabc._model.probe import PROBE_SIZE
+from jaxabc._model.probe import HOST_PROBE_SIZE
 from jaxabc._model.traced import TracedModel
 from jaxabc._simulating.host import worker
 from jaxabc._simulating.host.workers import Call
@@ -25,7 +25,6 @@ class Stream:
         draw: from a block's number to the key data and the leaves of the parameters of its `size`
             rows; or to None, which ends the stream.
         finished: rows that need no call. Finished calls are added, and the caller removes them.
-        has_probe: whether the first rows are to be one call, which a resumed run can repeat.
         span: from a row, how many `num_calls` vectorised calls are to cover. By default a block.
     """
 
@@ -37,13 +36,12 @@ class Stream:
         size: int,
         rows: range,
         finished: Chunks,
-        has_probe: bool = False,
         span: Callable[[int], float] | None = None,
     ):
         self._model, self._observed, self._draw, self._size = model, observed, draw, size
         self._simulator, self._workers = model.source.simulator, model.workers
         self.submitted, self.end, self.finished = rows.start, rows.stop, finished
-        self._known, self._has_probe = set(finished), has_probe
+        self._known = set(finished)
         self._span = span or (lambda _: size)
         self._block: Any = (-1,)
         self._may_fail_first = not self._workers.first_failure
@@ -65,10 +63,10 @@ class Stream:
     def _end_of_call(self, start: int) -> int:
         if not self._simulator.vectorised:
             return start + 1
-        if self._has_probe and start < PROBE_SIZE:
-            return min(PROBE_SIZE, self._size)
-        each = math.ceil(self._span(start) / self._simulator.num_calls)
-        return min(start + each, (start // self._size + 1) * self._size)
+        # A block begins with a short call, which a resumed run can repeat.
+        each, lane = math.ceil(self._span(start) / self._simulator.num_calls), start % self._size
+        end = HOST_PROBE_SIZE if lane < HOST_PROBE_SIZE else lane + each
+        return start - lane + min(end, self._size)
 
     def _call(self, start: int, stop: int) -> None:
         if self._known and (known := self._known.intersection(range(start, stop))):

@@ -72,6 +72,13 @@ def fetch(path: str, digest: str, carried: Any, is_fresh: bool = False) -> Any:
     return value
 
 
+def either(by_name: bytes, by_value: bytes) -> Any:
+    try:
+        return pickle.loads(by_name)
+    except AttributeError:
+        return pickle.loads(by_value)
+
+
 def unpacked(code: Callable[..., Any], user: bytes, *options: Any) -> Callable[..., Any]:
     return partial(code, *pickle.loads(user), *options)
 

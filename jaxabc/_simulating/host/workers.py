@@ -6,8 +6,9 @@ import math
 import pickle
 import queue
 import time
+import weakref
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Future
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,9 +21,14 @@ from jaxabc._model.model import Model
 from jaxabc._simulating.host import worker
 from jaxabc._simulating.host.dask_calls import DaskCalls, is_dask
 from jaxabc._simulating.host.payloads import Code, Deferred, Payload, pickled
-from jaxabc._simulating.host.processes import SeparateProcesses, off_the_accelerator
+from jaxabc._simulating.host.processes import (
+    SeparateProcesses,
+    is_process_pool,
+    off_the_accelerator,
+)
 
 _PATIENCE = 0.05  # Seconds between looks at the clock.
+_SIGNAL_DELAY = 0.25  # Seconds for which a signal may wait to be handled.
 _SERVE = Code(worker.serve)
 
 Deliver = Callable[[list[worker.Outcome]], None]  # It is called on the driver's thread.
@@ -61,15 +67,17 @@ class Workers:
         self._summary: Payload | None = None
         self._executor: Any = simulator.executor
         driver.callback(self._job.discard)
-        if isinstance(self._executor, ProcessPoolExecutor) and any(options):
+        if is_process_pool(self._executor) and any(options):
             self._executor = SeparateProcesses(simulator)
             driver.callback(self._executor.close)
         if is_dask(self._executor):
             self._executor = DaskCalls(simulator)
         driver.callback(self.cancel)
+        driver.before_stopping.append(self.cancel)
         self._waiting: collections.deque[tuple[Call, Deliver]] = collections.deque()
         self._running: dict[Future[Any], tuple[Call, Deliver]] = {}
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._finished_at: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
         self.first_failure: str | None = None
         self.failed_row = math.inf
 
@@ -90,11 +98,18 @@ class Workers:
         with off_the_accelerator():  # A pool starts its processes as calls are submitted.
             future = self._executor.submit(_SERVE, *self._task(call, carried))
         self._running[future] = call, deliver
-        future.add_done_callback(self._finished.put)
+        future.add_done_callback(self._note_finished)
+
+    def _note_finished(self, future: Future[Any]) -> None:
+        self._finished_at[future] = time.monotonic()
+        self._finished.put(future)
 
     def wait(self) -> None:
         """Delivers what finishes within a moment."""
+        self._check_signals()
         self._driver.check_time()
+        if isinstance(self._executor, DaskCalls):
+            self._executor.check_connection()
         if self._executor is None:
             if not worker.within(self._driver.seconds_left, self._work):
                 raise OutOfTime
@@ -110,8 +125,22 @@ class Workers:
         self._waiting.clear()
         for future, (_, deliver) in reversed(running.items()):  # The queued ones first.
             with contextlib.suppress(Exception):
-                if not future.cancel() and future.done() and not future.exception():
+                if not future.cancel() and future.done() and self._is_sound(future):
                     deliver(future.result())
+
+    def _is_sound(self, future: Future[Any]) -> bool:
+        """A signal also reaches a simulator's subprocess, which then fails or leaves too little."""
+        if future.exception():
+            return False
+        if (signals := self._driver.signals).error is None:
+            return True
+        is_earlier = self._finished_at.get(future, math.inf) < signals.time - _SIGNAL_DELAY
+        return is_earlier and future.result()[-1][0] != worker.FAILURE
+
+    def _check_signals(self) -> None:
+        """The simulator may have caught what one raised."""
+        if self._driver.signals.error is not None:
+            raise self._driver.signals.error
 
     def _task(self, call: Call, carried: Any) -> tuple[Any, ...]:
         summary = self._summary if call.summarises else None
@@ -126,6 +155,7 @@ class Workers:
             except Exception as error:
                 error.add_note(self._advice(call, error))
                 raise
+            self._check_signals()
             deliver(outcomes or [])
         return True
 
@@ -152,7 +182,7 @@ class Workers:
         if isinstance(error, BrokenExecutor):
             return (
                 f"A worker died, perhaps at {call}. If the simulator crashes now and then, give "
-                'HostSimulator on_error="reject" and a new ProcessPoolExecutor or a Dask cluster. '
+                'HostSimulator on_error="reject" and a new process pool or a Dask cluster. '
                 "If no worker can start, put the script's work under "
                 '`if __name__ == "__main__":`, and make a new pool.'
             )

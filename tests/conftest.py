@@ -2,6 +2,7 @@ import atexit
 import gc
 import os
 import shutil
+import signal
 import tempfile
 from importlib.metadata import version
 
@@ -24,6 +25,7 @@ import hypothesis
 import jax
 import pytest
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts ignoring it.
 gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=30, phases=[hypothesis.Phase.generate]

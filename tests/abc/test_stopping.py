@@ -34,12 +34,10 @@ def test_max_seconds_stops_in_mid_iteration():
 
 @pytest.fixture
 def ctrl_c():
-    """Presses it after a delay. A process started in the background would ignore it."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    """Presses it after a delay."""
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
     yield timer.start
     timer.cancel()
-    signal.signal(signal.SIGINT, before)
 
 
 def test_ctrl_c_keeps_the_last_population(ctrl_c):

@@ -100,7 +100,7 @@ def test_a_file_keeps_the_posterior_and_its_summary(tmp_path):
 
 def test_a_file_opens_when_jax_cannot_read_its_prior(tmp_path, monkeypatch):
     posterior, theta = from_raw_draws(), {"mu": 7.1, "sigma": 0.5}
-    monkeypatch.setattr(portable, "to_bytes", lambda _: np.zeros(99, np.uint8))
+    monkeypatch.setattr(portable, "to_bytes", lambda *_: [np.zeros(99, np.uint8)])
     posterior.save(tmp_path / "posterior")
     alone, whole = jaxabc.load(tmp_path / "posterior"), jaxabc.load(tmp_path / "posterior", NORMAL)
     assert abs(alone.sample(KEY, 4000)["mu"].mean() - posterior.mean()["mu"]) < 0.01

@@ -133,7 +133,7 @@ def test_simulate_keeps_what_it_finished_in_any_form(form, tmp_path):
     with pytest.raises(jaxabc.RunError, match="ZeroDivisionError"):
         jaxabc.simulate(KEY, model, 50, checkpoint=path)
     resumed = jaxabc.simulate(KEY, model, 50, checkpoint=path, resume=True)
-    assert len(calls) == 51 and len(resumed) == 50
+    assert len(calls) == 51 + 8 and len(resumed) == 50  # Eight recognise the simulator.
     flat = (
         np.hstack(jax.tree.leaves(x.data), dtype=float)
         for x in (jaxabc.load(path), jaxabc.simulate(KEY, model, 50))

@@ -235,7 +235,7 @@ def test_a_host_simulator_loses_no_simulation_to_an_exception(tmp_path, brief_tr
         run(**options | {"resume": first.value.result})
     assert caught.value.result.num_simulations == 333 - 11  # Resuming repeats 8, and 3 trials.
     resumed = run(**options)
-    assert len(calls) == 500 + 2 * 11
+    assert len(calls) == 500 + 11 + 19  # Now there is a latest batch besides the first.
     assert_same(resumed.particles, run().particles)
     assert_moments(resumed, Y / 2, np.full(2, 0.5**0.5), ess=500 * WORTH)
 

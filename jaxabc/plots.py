@@ -1,11 +1,10 @@
 """Figures, each returned as a matplotlib `Figure`. They need the `plots` extra.
 
 Where a function takes `parameters`, that is a list of names such as `["mu", "A[0]"]`; a name also
-stands for all of its entries. A posterior may also be a DataFrame of draws, as from `to_pandas`.
+stands for all of its entries. A posterior may also be draws, as from `sample` or `to_pandas`.
 `truth` has the prior's structure, or some of its names. An entry that is None is left out.
 """
 
-import contextlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,15 +13,13 @@ import jax
 import numpy as np
 
 from jaxabc._abc.result import Result
+from jaxabc._analysis.plotted import by_label, select, true_values, weighted_columns
 from jaxabc._choice.choice import Choice
 from jaxabc._extras import require
-from jaxabc._model.arrays import as_array, as_tree
+from jaxabc._model.arrays import as_tree
 from jaxabc._model.labels import fields, is_pandas
-from jaxabc._model.names import respelled, spelled_as
 from jaxabc._model.observed import conform
-from jaxabc._model.spreadsheets import tidy
-from jaxabc._numerics.layout import Layout, PyTree, is_named
-from jaxabc._results.posterior import Posterior
+from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._results.printing import columns
 
 if TYPE_CHECKING:
@@ -42,7 +39,7 @@ def marginals(
     parameters: Sequence[str] | None = None,
 ) -> "Figure":
     """Weighted histograms of one posterior or several, as in a mapping from their labels."""
-    samples, names, true = _samples(_labelled(posterior, *others), truth, parameters)
+    samples, names, true = weighted_columns(by_label(posterior, *others), truth, parameters)
     figure, axes = _grid(len(names))
     for ax, name in zip(axes, names, strict=True):
         for index, (values, weights) in enumerate(samples.values()):
@@ -60,7 +57,7 @@ def corner(
     posterior: Any, *others: Any, truth: PyTree = None, parameters: Sequence[str] | None = None
 ) -> "Figure":
     """Every marginal and every pair, of posteriors as for `marginals`. Weights size the points."""
-    samples, names, true = _samples(_labelled(posterior, *others), truth, parameters)
+    samples, names, true = weighted_columns(by_label(posterior, *others), truth, parameters)
     size = len(names)
     side = min(1.5 + 1.6 * size, 18)
     # With many panels an automatic layout takes very long, and upright labels collide.
@@ -107,7 +104,7 @@ def corner(
 
 def progress(result: Result | Mapping[str, Result]) -> "Figure":
     """Threshold, acceptance rate and ESS by iteration, of one run or of a mapping of them."""
-    labelled = _labelled(result)
+    labelled = by_label(result)
     figure, axes = _grid(3)
     for ax, field in zip(axes, ("threshold", "acceptance_rate", "ess"), strict=True):
         for each in labelled.values():
@@ -130,7 +127,7 @@ def iterations(
     history = _history(result)
     steps = np.arange(1, len(history.weights) + 1)
     populations = [columns(jax.tree.map(lambda x, t=t: x[t - 1], history.particles)) for t in steps]
-    names, true = _select(populations[0], parameters), _true_values(truth, result.particles)
+    names, true = select(populations[0], parameters), true_values(truth, result.particles)
     figure, axes = _grid(len(names))
     for ax, name in zip(axes, names, strict=True):
         pairs = zip(populations, history.weights, strict=True)
@@ -277,75 +274,6 @@ def _history(result: Result) -> Any:
         )
     result._require_single("A plot")
     return jax.tree.map(lambda x: np.asarray(x)[: result.num_iterations], result.history)
-
-
-def _select(available: Mapping[str, Any], parameters: Sequence[str] | None) -> list[str]:
-    wanted = [parameters] if isinstance(parameters, str) else parameters or list(available)
-    wanted = spelled_as(wanted, {*available, *(name.partition("[")[0] for name in available)})
-    for stem in wanted:
-        if not any(is_named(name, stem) for name in available):
-            raise ValueError(f"No parameter is called {stem!r}. The names are {list(available)}.")
-    return [name for stem in wanted for name in available if is_named(name, stem)]
-
-
-def _labelled(*posteriors: Any) -> dict[Any, Any]:
-    """Without those that are None, as a `Choice` has for a model with no parameters."""
-    first = posteriors[0].posteriors if isinstance(posteriors[0], Choice) else posteriors[0]
-    if isinstance(first, list | tuple) or len(posteriors) > 1:
-        first = dict(enumerate(first if len(posteriors) == 1 else posteriors, 1))
-    labelled = first if isinstance(first, Mapping) else {"": first}
-    if not (found := {label: x for label, x in labelled.items() if x is not None}):
-        raise ValueError("There is no posterior to plot.")
-    return found
-
-
-def _samples(labelled: dict[Any, Any], truth: PyTree, parameters: Sequence[str] | None) -> Any:
-    """Each one's columns and weights by its label; the names to show; and their true values."""
-    weighted = {label: _weighted(each) for label, each in labelled.items()}
-    samples = {
-        label: ({name: x.astype(float) for name, x in columns(particles).items()}, weights)
-        for label, (particles, weights) in weighted.items()
-    }
-    names = _select({name: None for values, _ in samples.values() for name in values}, parameters)
-    return samples, names, _true_values(truth, *(particles for particles, _ in weighted.values()))
-
-
-def _weighted(posterior: Any) -> tuple[PyTree, np.ndarray]:
-    if isinstance(posterior, Result | Posterior):
-        posterior._require_single("A plot")
-        return posterior.particles, np.asarray(posterior.weights, float)
-    if not (is_pandas(posterior) and posterior.ndim == 2):
-        raise TypeError(
-            f"Cannot plot a {type(posterior).__name__}. Give a Posterior, a Result or a DataFrame "
-            "of draws, or a dict of these by their labels."
-        )
-    numeric = tidy(posterior).select_dtypes(["number", bool])
-    draws = {str(name): as_array(column) for name, column in numeric.items()}
-    weights = np.ones(len(posterior))
-    if "weight" in draws and np.isclose(draws["weight"].sum(), 1, atol=1e-3):
-        weights = draws.pop("weight")
-        draws.pop("distance", None)
-    return draws, weights / weights.sum()
-
-
-def _true_values(truth: PyTree, *particles: PyTree) -> dict[str, float]:
-    """By the names of the scalar parameters."""
-    if truth is None:
-        return {}
-    truth = tidy(truth.iloc[0] if is_pandas(truth) and truth.shape[:-1] == (1,) else truth)
-    with contextlib.suppress(ValueError):  # It may have only some of the names.
-        truth = conform(truth, Layout.of(particles[0], leading=1), "truth")
-    truth = jax.tree.map(lambda x: fields(x) if is_pandas(x) else x, truth)
-    one_row = jax.tree.map(lambda x: x[None], as_tree(truth))
-    true = {name: float(column[0]) for name, column in columns(one_row).items()}
-    names = [name for each in particles for name in columns(each)]
-    true = respelled(true, names)
-    if unknown := [name for name in true if name not in names]:
-        raise ValueError(
-            f"truth has {unknown[0]!r}, which is no parameter. Give it the prior's structure, or "
-            f"a dict with some of the names {list(dict.fromkeys(names))}."
-        )
-    return true
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float]) -> np.ndarray:

@@ -47,6 +47,16 @@ def test_labels_stay_text_and_a_truth_may_be_partial(result):
     plt.close("all")
 
 
+def test_draws_are_one_posterior_and_not_several():
+    draws = {"a": np.array([0, 1, 1, 1]), "b": np.ones((4, 2)), "c": None}
+    figure = plots.marginals(draws, truth={"a": 1})
+    assert [ax.get_xlabel() for ax in figure.axes] == ["a", "b[0]", "b[1]"] and not figure.legends
+    np.testing.assert_allclose(figure.axes[0].patches[0].get_data()[0], [0.25, 0.75])
+    with pytest.raises(TypeError, match="Cannot plot a str"):
+        plots.marginals("posterior.npz")
+    plt.close("all")
+
+
 def test_several_posteriors_a_frame_and_none(result):
     frame = result.to_pandas()
     figure = plots.marginals({"none": None, "result": result, "frame": frame}, parameters="V")

@@ -31,6 +31,7 @@ def select(available: Mapping[str, Any], parameters: Sequence[str] | None) -> li
 def by_label(*posteriors: Any) -> dict[Any, Any]:
     """Without those that are None, as a `Choice` has for a model with no parameters."""
     first = posteriors[0].posteriors if isinstance(posteriors[0], Choice) else posteriors[0]
+    labelled: dict[Any, Any]
     if len(posteriors) > 1:
         labelled = dict(enumerate(posteriors, 1))
     elif isinstance(first, Mapping | list | tuple) and not _is_draws(first):

@@ -99,6 +99,11 @@ OF_POSTERIORS = {
         "The posterior rests on the table's. Simulate a new table if they differ in distribution.",
     ),
     "repeated_rows": ("Many of the table's rows repeat others.", "Each is counted once."),
+    "nan_as_gaps": (
+        "NaN in the data was taken as missing, yet some simulations have it.",
+        "If it is missing, pass a masked array. If the model makes it, write -999 for it in the "
+        "simulator and the data.",
+    ),
 }
 
 

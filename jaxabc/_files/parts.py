@@ -12,6 +12,7 @@ from jaxabc._densities.mixture import Mixture
 from jaxabc._densities.network import Network
 from jaxabc._densities.proposal import Blend, Rescaled
 from jaxabc._densities.region import Region
+from jaxabc._model.absences import Absences
 from jaxabc._summaries.embedding import Embedding, Encoder
 from jaxabc._summaries.entries import Entries
 from jaxabc._summaries.pooling import Pooling, Reference
@@ -25,6 +26,7 @@ _FORMATS: dict[Any, str] = {
     Likelihood: "region whitener intercept slopes network unusual power",
     OneOf: "options choice unusual power",
     Network: "layers shears in_use",
+    Absences: "shapes places may_be_absent codes fills",
     Scaling: "offset centre unit",
     Entries: "scaling places",
     Innovations: "weights lags",
@@ -41,7 +43,7 @@ _FORMATS: dict[Any, str] = {
     StudentT: "shape df",
     Gaussian: "mean factor",
 }
-_WHOLE = {"lags", "tables", "size", "df"}  # Python integers, not arrays.
+_WHOLE = {"lags", "tables", "size", "df", "shapes"}  # Python integers, not arrays.
 _FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
 _CLASSES = {frozenset(names): cls for cls, names in _FIELDS.items()}
 

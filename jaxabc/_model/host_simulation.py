@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxabc._model.labels import aligned, fields, is_labelled, is_pandas, with_columns
-from jaxabc._model.observed import Observed, arrays_of, leaves_of
+from jaxabc._model.observed import Observed, leaves_of
 from jaxabc._numerics.layout import PyTree
 
 _PLAIN = {np.ndarray, list, tuple, float, int, bool, *np.sctypeDict.values()}
@@ -92,7 +92,7 @@ def flat_summaries(observed: Observed, form: OutputForm, summaries: Any, count: 
         places = observed.layout.unflatten(range(len(observed.layout.shapes)))
         columns = dict(_columns(rows, places))
         return _joined(observed, [columns[place] for place in range(len(columns))], count)
-    arrays = (arrays_of(row, observed.layout, "simulated summaries", observed.axes) for row in rows)
+    arrays = (observed.arrays(row, "simulated summaries") for row in rows)
     return _joined(observed, [np.array(x, float) for x in zip(*arrays, strict=True)], count)
 
 
@@ -113,5 +113,5 @@ def _joined(observed: Observed, columns: list[np.ndarray], count: int) -> np.nda
     for x, shape in zip(columns, observed.layout.shapes, strict=True):
         if x.shape != (count, *shape) or x.dtype.kind not in "biuf":
             raise ValueError
-    flat = np.concatenate([x.reshape(count, -1) for x in columns], axis=1, dtype=float)
-    return flat if observed.gaps is None else np.where(observed.gaps, observed.summaries, flat)
+    rows = [x.reshape(count, -1) for x in columns]
+    return observed.alike(np.concatenate(rows, axis=1, dtype=float))

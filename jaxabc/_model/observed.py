@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc._findings import Finding
+from jaxabc._model.absences import Absences, padded
 from jaxabc._model.arrays import as_array, cast, is_traced, lost_digits
+from jaxabc._model.gaps import filled
 from jaxabc._model.labels import (
     Axes,
     aligned,
@@ -30,13 +33,52 @@ class Observed(NamedTuple):
     # Where there is no summary: the flat entries that are missing, which hold a constant.
     gaps: Any = None
     has_gaps: Any = False  # Whether a compiled simulator's data lose entries. It may be traced.
+    absences: Absences | None = None  # Their marks follow the layout's entries in `summaries`.
+    # For each leaf, whether it is padded for longer simulations. Empty if lengths must not vary.
+    is_padded: tuple[bool, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.summaries)
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Of the arrays in the flat summaries."""
+        return self.layout.shapes + (self.absences.shapes_of_marks if self.absences else ())
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.labels or tuple(self.layout.names("summary"))
 
+    def without_nan(self) -> "Observed":
+        """For data that have no summary: with a number in each gap and each absence."""
+        if self.absences is None:
+            summaries, gaps = filled(self.summaries, self.layout.shapes)
+            return self._replace(summaries=summaries, gaps=gaps)
+        values, marks = np.split(self.absences(self.summaries), [self.layout.size])
+        values, gaps = filled(values, self.layout.shapes)
+        return self._replace(summaries=np.concatenate([values, marks]), gaps=gaps)
+
+    def alike(self, flat: Any) -> Any:
+        """Flat simulated data, treated as `without_nan` has treated the observed."""
+        if self.gaps is not None:
+            xp: Any = jnp if isinstance(flat, jax.Array) else np
+            flat = xp.where(self.gaps, self.summaries[: self.layout.size], flat)
+        return self.absences(flat) if self.absences else flat
+
+    def arrays(self, data: Any, what: str) -> list[Any]:
+        """Of a simulation, in the layout of the observed."""
+        if self.is_padded:
+            arrays = arrays_of_any_shape(data, self.layout, what, self.axes)
+            parts = zip(arrays, self.layout.shapes, self.is_padded, strict=True)
+            resized = (padded(x, *rest) if hasattr(x, "shape") else x for x, *rest in parts)
+            return arrays_of(self.layout.unflatten(resized), self.layout, what)
+        return arrays_of(data, self.layout, what, self.axes)
+
     def shown(self, flat: Any) -> Any:
-        """Summaries with NaN in the gaps."""
+        """Summaries with NaN in the gaps, and absences as they were given."""
+        flat = self.absences.inverse(flat) if self.absences else flat
         return flat if self.gaps is None else jnp.where(self.gaps, jnp.nan, flat)
 
     def check(self) -> None:
@@ -120,20 +162,24 @@ def arrays_of(
         spreads: whether one number may stand for a whole leaf.
     """
     arrays = []
-    parts = zip(leaves_of(value, layout, what), layout.shapes, strict=True)
-    for place, (part, shape) in enumerate(parts):
-        part = trimmed(part, shape)
-        part = aligned(part, axes[place]) if axes else part
-        is_container = isinstance(part, dict) or part is None
-        array = None if is_container else as_array(part)
-        if array is not None and spreads and not array.ndim:
+    parts = zip(arrays_of_any_shape(value, layout, what, axes), layout.shapes, strict=True)
+    for place, (array, shape) in enumerate(parts):
+        is_array = hasattr(array, "shape")
+        if is_array and spreads and not array.ndim:
             array = array * np.ones(shape)
-        if array is None or array.shape != shape:
-            found = f"a {type(part).__name__}" if array is None else f"shape {array.shape}"
+        if not is_array or array.shape != shape:
+            found = f"shape {array.shape}" if is_array else f"a {type(array).__name__}"
             path = jax.tree_util.keystr(jax.tree.leaves_with_path(layout.example)[place][0])
             raise _mismatch(what, path, found, f"shape {shape}")
         arrays.append(array)
     return arrays
+
+
+def arrays_of_any_shape(value: Any, layout: Layout, what: str, axes: tuple[Axes, ...]) -> list[Any]:
+    """As `arrays_of`, with no check. A dict or None in place of an array stays as it is."""
+    parts = list(map(trimmed, leaves_of(value, layout, what), layout.shapes))
+    parts = list(map(aligned, parts, axes)) if axes else parts
+    return [x if isinstance(x, dict) or x is None else as_array(x) for x in parts]
 
 
 def leaves_of(value: Any, layout: Layout, what: str) -> list[Any]:

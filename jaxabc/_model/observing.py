@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.fingerprint import primitives
-from jaxabc._compiling.program import Program
-from jaxabc._model import gaps
+from jaxabc._compiling.program import Program, trace
+from jaxabc._model import absences, gaps
 from jaxabc._model.arrays import cast, is_traced
 from jaxabc._model.labels import axes_of
 from jaxabc._model.observed import (
@@ -27,19 +28,21 @@ from jaxabc._model.space import Space
 from jaxabc._model.spreadsheets import naming_faults, trimmed
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
-from jaxabc._numerics.layout import Layout, PyTree
+from jaxabc._numerics.layout import Layout, PyTree, ravel
 
 _DRAWS_TO_SEE_NANS = 64
 
 
-def observe_compiled(model: TracedModel, observed: Any) -> tuple[TracedModel, Observed]:
+def observe_compiled(
+    model: TracedModel, observed: Any, finds_absences: bool = False
+) -> tuple[TracedModel, Observed]:
     """The observed summaries, and a model whose simulations have the same gaps."""
     with naming_faults("observed data", observed):
         arrays = arrays_of(observed, model.data, "observed data")
     check_digits(arrays, model.data.leaf_names("array"), model.data.dtypes)
     data = model.data.unflatten(map(cast, arrays, model.data.dtypes))
     if model.source.summary is None:
-        return _unsummarised(model, observed, data)
+        return _unsummarised(model, observed, data, finds_absences)
     leaves, masks = jax.tree.leaves(data), _gaps(model, observed, data)
 
     def summarised(hide: gaps.Gaps | None) -> tuple[Observed, TracedModel]:
@@ -58,23 +61,29 @@ def observe_compiled(model: TracedModel, observed: Any) -> tuple[TracedModel, Ob
     return model, found._replace(has_gaps=has_gaps)
 
 
-def _unsummarised(model: TracedModel, observed: Any, data: PyTree) -> tuple[TracedModel, Observed]:
+def _unsummarised(
+    model: TracedModel, observed: Any, data: PyTree, finds_absences: bool
+) -> tuple[TracedModel, Observed]:
     layout = model.data
     tables = list(map(trimmed, leaves_of(observed, layout, "observed data"), layout.shapes))
-    summaries, missing = gaps.filled(flat(jax.tree.leaves(data), layout), layout.shapes)
-    found = Observed(
-        summaries, layout, labels(tables, layout), tuple(map(axes_of, tables)), missing
-    )
-    if missing is None:
+    values = flat(jax.tree.leaves(data), layout)
+    found = Observed(values, layout, labels(tables, layout), tuple(map(axes_of, tables)))
+
+    def simulated() -> np.ndarray:
+        draws = _from_prior(model.simulator.simulate, model.prior.space, kind=model.key_kind)
+        leaves, is_inside = jax.device_get(draws)
+        return np.hstack([x.reshape(len(x), -1) for x in leaves])[is_inside]
+
+    if finds_absences:
+        absent, doubts = absences.find(
+            values, layout, None if gaps.is_masked(observed) else simulated
+        )
+        found = found._replace(absences=absent, findings=doubts)
+    found = found.without_nan()
+    if found.gaps is None and found.absences is None:
         return model, found
-    masks, constants = (layout.split(x, cast=False) for x in (missing, summaries))
-
-    def fill(leaves: list[Array]) -> list[Array]:
-        return list(map(jnp.where, masks, constants, leaves))
-
-    return _with_summary(model, model.trace_summary(layout.example, fill)[0]), found._replace(
-        has_gaps=True
-    )
+    summary = trace(lambda data: found.alike(ravel(data)), layout.example)[0]
+    return _with_summary(model, summary), found._replace(has_gaps=True)
 
 
 def _with_summary(model: TracedModel, summary: Program | None) -> TracedModel:
@@ -101,14 +110,22 @@ def _gaps(model: TracedModel, observed: Any, data: PyTree) -> gaps.Masks:
 def _patterns(simulate: Program, space: Space, *, kind: str) -> dict[str, Array]:
     """Of NaN, over draws from the prior."""
 
-    def one(key: Array) -> dict[str, Array]:
-        point = space.sample(random.fold(key, 0))
-        masks = gaps.missing(simulate(random.fold(key, 1, kind), space.parameters(point)))
-        is_inside = jnp.isfinite(space.log_prob(point))
-        return {path: gaps.pattern(mask) * is_inside for path, mask in masks.items()}
+    def one(data: list[Array], is_inside: Array) -> dict[str, Array]:
+        return {path: gaps.pattern(mask) * is_inside for path, mask in gaps.missing(data).items()}
 
-    keys = random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS_TO_SEE_NANS)
-    return jax.tree.map(jnp.max, map_draws(one, keys))
+    return jax.tree.map(jnp.max, jax.vmap(one)(*_from_prior(simulate, space, kind=kind)))
+
+
+@compiled()
+def _from_prior(simulate: Program, space: Space, *, kind: str) -> tuple[list[Array], Array]:
+    """The leaves of some simulations, and whether the prior allows each."""
+
+    def one(key: Array) -> tuple[list[Array], Array]:
+        point = space.sample(random.fold(key, 0))
+        data = simulate(random.fold(key, 1, kind), space.parameters(point))
+        return data, jnp.isfinite(space.log_prob(point))
+
+    return map_draws(one, random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS_TO_SEE_NANS))
 
 
 @compiled(keep=16)

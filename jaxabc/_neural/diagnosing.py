@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxabc._findings import Finding, finding
 from jaxabc._model.observed import Observed
+from jaxabc._neural.constant_entries import never_varied
 from jaxabc._neural.record import Checkpoint
 from jaxabc._neural.steps import Estimate
 from jaxabc._results.rounding import rounding
@@ -20,7 +21,9 @@ def findings(
     estimate: Estimate, run: Checkpoint, observed: Observed, has_budget: bool
 ) -> list[Finding]:
     posterior, checked = jax.device_get((estimate.posterior, estimate.coverage))
-    found = [finding("unlike_data")] * bool(posterior.is_unusual or estimate.fitted.is_misfit)
+    data = run.table.data[: run.table.count]
+    is_unlike = bool(posterior.is_unusual or estimate.fitted.is_misfit)
+    found = never_varied(data, observed) + [finding("unlike_data")] * is_unlike
     least = _LEAST_WIDTH if has_budget else _LEAST_WIDTH_IN_A_TABLE
     if posterior.is_uncovered or not posterior.width > least:
         found.append(finding("not_settled" if has_budget else "sparse_table"))
@@ -30,7 +33,6 @@ def findings(
             "The posterior was widened as far as that helps, and may be off."
         )
         found.append(finding("poor_coverage", message))
-    data = run.table.data[: run.table.count]
     near = data[-_NEAR:][np.isfinite(data[-_NEAR:]).all(axis=1)]
     coarse = rounding(near, data, observed.summaries, posterior.pool.points, lambda: observed.names)
     return [*found, coarse] if coarse else found

@@ -47,7 +47,8 @@ def infer(
     Args:
         key: a JAX random key. The simulator gets keys of the same kind.
         model: the prior and the simulator. If it has a summary, that stands for the data.
-        observed: the data, with the structure and shapes that the simulator returns.
+        observed: the data, with the structure that the simulator returns. NaN marks a missing
+            value, unless most simulations have it too.
         max_simulations: a budget of simulator calls, which is never exceeded.
         simulations: a table to start from, which costs none of the budget. It is used alone if
             the model's simulator is None, or the budget is 0.
@@ -79,12 +80,13 @@ def infer(
     with Driver(max_seconds, progress, path, devices, key) as driver:
         if has_table and (is_alone or earlier is None):
             traced, data, earlier = read_table(
-                key, traced, observed, simulations, driver, budget > 0
+                key, traced, observed, simulations, driver, budget > 0, finds_absences=True
             )
         else:
-            traced, data = observe(key, traced, observed, driver)
+            finds_absences = earlier is None or earlier.finds_absences
+            traced, data = observe(key, traced, observed, driver, finds_absences)
             data.check()
-        encoder = None if embedding is None else Encoder.of(embedding, data.layout)
+        encoder = None if embedding is None else Encoder.of(embedding, data.layout, data.size)
         run = InferRun(key, Backend.of(traced, data, driver), budget, earlier, encoder)
         posterior = driver.drive(run)
         driver.save(posterior)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
+from jaxabc._model.absences import Absences, padded
 from jaxabc._model.arrays import as_tree
-from jaxabc._model.observed import Observed, arrays_of
+from jaxabc._model.observed import Observed
 from jaxabc._numerics.layout import PyTree, ravel
 from jaxabc._summaries.entries import Entries
 from jaxabc._summaries.statistics import Predictions
@@ -23,11 +24,14 @@ class LearnedSummary(NamedTuple):
     learned: Entries | Predictions
     fill: Any  # The constant that stood in each gap of the observed data, and NaN elsewhere.
     like: "Like | None"
+    absences: Absences | None = None
 
     def __call__(self, data: PyTree) -> Array:
         summaries = self.first(data) if self.first else data
         leaves = self.like.arrays(summaries) if self.like else as_tree(summaries)
-        return _summarise(self.learned, self.fill, leaves)
+        if self.absences and not self.like:
+            leaves = list(map(padded, jax.tree.leaves(leaves), self.absences.shapes))
+        return _summarise(self.learned, self.fill, self.absences, leaves)
 
 
 @jax.tree_util.register_static
@@ -38,10 +42,13 @@ class Like:
     observed: Observed
 
     def arrays(self, summaries: PyTree) -> list[Any]:
-        return arrays_of(summaries, self.observed.layout, "data", self.observed.axes)
+        return self.observed.arrays(summaries, "data")
 
 
 @compiled()
-def _summarise(learned: Entries | Predictions, fill: Array, data: PyTree) -> Array:
+def _summarise(
+    learned: Entries | Predictions, fill: Array, absences: Absences | None, data: PyTree
+) -> Array:
     flat = jnp.where(jnp.isnan(fill), ravel(data), fill)
+    flat = absences(flat) if absences else flat
     return jnp.where(jnp.isfinite(flat).all(), learned(flat), jnp.nan)

@@ -36,11 +36,11 @@ def learners_for(
     observed: Observed, d: int, sizes: Sizes, encoder: Encoder | None
 ) -> tuple[Learner, ...]:
     """The summaries worth trying for `d` parameters: entries of the data, and predictions."""
-    size = observed.layout.size
+    size = observed.size
     if size == 1 or (size <= d + 4 and not encoder):
         return (EntryLearner(size, d),)
     width = min(2 * d + 2, d + 4, max(12, d + 2))
-    pooling = Pooling.around(np.asarray(observed.summaries), observed.layout.shapes)
+    pooling = Pooling.around(np.asarray(observed.summaries), observed.shapes)
     regression = RegressionLearner.of(pooling, encoder, width, d, sizes.near + sizes.outside)
     if size > _MOST_ENTRIES < width:
         return (regression,)

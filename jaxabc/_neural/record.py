@@ -10,6 +10,7 @@ from jaxabc._densities.region import Region
 from jaxabc._files import storage
 from jaxabc._files.parts import decoded, encoded
 from jaxabc._findings import Finding
+from jaxabc._model.absences import Absences
 from jaxabc._model.model import Model
 from jaxabc._model.observed import Observed
 from jaxabc._model.probe import Probe
@@ -35,6 +36,8 @@ class Checkpoint:
     num_given: int  # The first rows, which are from the user's `Simulations`.
     num_failed_trials: int
     first_failure: str | None
+    absences: Absences | None = None
+    finds_absences: bool = True  # A run of version 2 took every NaN for a gap, and goes on so.
 
     def __repr__(self) -> str:
         return f"<{self.table.count:,} simulations of infer, for resume=>"
@@ -49,6 +52,7 @@ class Checkpoint:
             "observed": self.observed,
             "probe": self.probe.stored(),
             "round": {"due": np.int64(due), "length": np.int64(length), "cloud": self.cloud},
+            "absences": encoded(self.absences),
             "region": encoded(self.region),
             "num_stored": np.int64(self.num_given),
             "num_failed_trials": np.int64(self.num_failed_trials),
@@ -57,6 +61,7 @@ class Checkpoint:
             "kind": "posterior",
             "key_kind": self.key_kind,
             "first_failure": self.first_failure,
+            "finds_absences": self.finds_absences,
         }
         return {"simulations": group}, facts
 
@@ -82,6 +87,8 @@ class Checkpoint:
             num_given=int(group.get("num_stored", 0)),
             num_failed_trials=int(group.get("num_failed_trials", 0)),
             first_failure=facts.get("first_failure"),
+            absences=decoded(group.get("absences")),
+            finds_absences=facts.get("finds_absences", False),
         )
 
 
@@ -121,8 +128,11 @@ class InferRecord(Record):
                 "The file has no copy of the embedding that this JAX can run. Call infer with "
                 "the embedding and resume=path, which learns again from the same simulations."
             )
-        fill = np.where(np.isnan(observed), self.checkpoint.observed, np.nan)
-        return LearnedSummary(self.first, self.summary, fill, self.observed and Like(self.observed))
+        absences, size = self.checkpoint.absences, len(observed)
+        is_gap = np.isnan(absences(np.asarray(observed))[:size] if absences else observed)
+        fill = np.where(is_gap, self.checkpoint.observed[:size], np.nan)
+        like = self.observed and Like(self.observed)
+        return LearnedSummary(self.first, self.summary, fill, like, absences)
 
     def meet(self, model: Model) -> None:
         if self.first is True and model.summary is not None:

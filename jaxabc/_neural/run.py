@@ -41,16 +41,16 @@ class InferRun:
         assert observed is not None
         self._model, self._observed, self._driver = model, observed, backend.driver
         self._has_budget, probe = budget > 0, None
-        self._findings = model.findings + (
-            earlier.findings if isinstance(earlier, UsersTable) else []
-        )
-        space, real, entries = model.prior.space, observed.summaries.dtype, observed.layout.size
+        self._findings = [*model.findings, *observed.findings]
+        self._findings += earlier.findings if isinstance(earlier, UsersTable) else []
+        space, real, entries = model.prior.space, observed.summaries.dtype, observed.size
         table = (
             earlier.table
             if earlier
             else Table.of(np.zeros((0, space.size), real), np.zeros((0, entries), real))
         )
         self._given = earlier.num_given if isinstance(earlier, Checkpoint) else table.count
+        self._finds_absences = not isinstance(earlier, Checkpoint) or earlier.finds_absences
         if isinstance(earlier, Checkpoint):
             probe = _recognise(earlier, backend, budget)
 
@@ -165,6 +165,8 @@ class InferRun:
         return Checkpoint(
             table=table,
             observed=self._observed.summaries,
+            absences=self._observed.absences,
+            finds_absences=self._finds_absences,
             probe=self._filler.probe(table),
             key_kind=model.key_kind,
             round=state.round,

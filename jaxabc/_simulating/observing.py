@@ -1,22 +1,25 @@
 """Reading the observed data, and summarising them as simulated data will be."""
 
+import contextlib
 import copy
 import warnings
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, tee
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxabc._driver.driver import Driver
-from jaxabc._model import gaps
+from jaxabc._model import absences, gaps
 from jaxabc._model.arrays import as_array, is_numeric_list, with_containers
 from jaxabc._model.forms import in_form_of, trimmed_to
 from jaxabc._model.labels import axes_of, has_names
 from jaxabc._model.model import Model, summarise
 from jaxabc._model.observed import Observed, flat, labels, summary_layout
 from jaxabc._model.observing import observe_compiled
+from jaxabc._model.ragged import with_room
 from jaxabc._model.spreadsheets import naming_faults
 from jaxabc._model.traced import TracedModel
 from jaxabc._simulating.host.trials import MOST_TRIES, Trials
@@ -24,18 +27,23 @@ from jaxabc._simulating.host.workers import Workers
 
 
 def observe(
-    key: Array, model: TracedModel, observed: Any, driver: Driver
+    key: Array, model: TracedModel, observed: Any, driver: Driver, finds_absences: bool = False
 ) -> tuple[TracedModel, Observed]:
-    """The observed summaries, and a model that is ready to simulate with the same gaps."""
+    """The observed summaries, and a model that is ready to simulate with the same gaps.
+
+    A method that learns its own summaries also `finds_absences`, in data that have no summary.
+    """
     if model.simulator is not None:
-        return observe_compiled(model, observed)
+        return observe_compiled(model, observed, finds_absences)
     model = with_workers(model, driver)
     model.form, source = model.form._replace(keeps_labels=has_names(observed)), model.source
     trials = Trials(key, model)
+    examples = chain([first := trials.first()], (trials.another() for _ in range(MOST_TRIES - 1)))
     if source.summary is None:
-        found = unsummarised(source, observed, trials.first())
+        with naming_faults("observed data", observed):
+            trimmed = trimmed_to(observed, first)
+            found = unsummarised(source, trimmed, examples if finds_absences else None)
     else:
-        examples = chain([trials.first()], (trials.another() for _ in range(MOST_TRIES - 1)))
         with naming_faults("observed data", observed):
             found, hide, is_in_jax = summarised(source, observed, examples)
         model.form = model.form._replace(hide_gaps=hide)
@@ -51,12 +59,24 @@ def with_workers(model: TracedModel, driver: Driver) -> TracedModel:
     return model
 
 
-def unsummarised(model: Model, observed: Any, example: Any) -> Observed:
-    """The `example` is a simulation."""
-    with naming_faults("observed data", observed):
-        found = host_summaries(model, trimmed_to(observed, example))[0]
-    summaries, missing = gaps.filled(found.summaries, found.layout.shapes)
-    return found._replace(summaries=summaries, gaps=missing)
+def unsummarised(model: Model, observed: Any, examples: Iterator[Any] | None) -> Observed:
+    """Absences are found only with `examples`, which are simulations. It takes few of them."""
+    if examples is None:
+        return host_summaries(model, observed)[0].without_nan()
+    examples, again = tee(examples)
+    data, is_padded = with_room(observed, examples)
+    found = host_summaries(model, data)[0]._replace(is_padded=is_padded)
+
+    def simulated() -> np.ndarray:
+        rows = []
+        for example in again:
+            with contextlib.suppress(ValueError):  # It failed, or the run will name the cause.
+                rows.append(np.concatenate([x.ravel() for x in found.arrays(example, "")]))
+        return np.array(rows, float)
+
+    evidence = None if gaps.is_masked(observed) else simulated
+    absent, doubts = absences.find(found.summaries, found.layout, evidence, is_padded)
+    return found._replace(absences=absent, findings=doubts).without_nan()
 
 
 def summarised(model: Model, observed: Any, examples: Iterator[Any]) -> tuple[Observed, Any, bool]:

@@ -49,7 +49,13 @@ class UsersTable(NamedTuple):
 
 
 def read_table(
-    key: Array, model: TracedModel, observed: Any, table: Any, driver: Driver, goes_on: bool
+    key: Array,
+    model: TracedModel,
+    observed: Any,
+    table: Any,
+    driver: Driver,
+    goes_on: bool,
+    finds_absences: bool = False,
 ) -> tuple[TracedModel, Observed, UsersTable]:
     """Unless the run `goes_on`, the simulator is never called."""
     if not isinstance(table, Simulations):
@@ -59,9 +65,9 @@ def read_table(
         )
     points, is_allowed, findings = points_of(key, model.prior, table.parameters)
     if goes_on or model.simulator is not None:
-        model, found = observing.observe(key, model, observed, driver)
+        model, found = observing.observe(key, model, observed, driver, finds_absences)
     else:
-        model, found = _observe(model, observed, table)
+        model, found = _observe(model, observed, table, finds_absences)
     found.check()
     with naming_faults("table's data", table.data):
         summaries = _summaries(model, found, table)
@@ -75,7 +81,7 @@ def read_table(
 
 def _summaries(model: TracedModel, observed: Observed, table: Simulations) -> np.ndarray:
     flatten = _on_host if model.simulator is None else _compiled
-    found = np.empty((len(table), observed.layout.size), observed.summaries.dtype)
+    found = np.empty((len(table), observed.size), observed.summaries.dtype)
     for first in range(0, len(table), _AT_ONCE):
         rows = slice(first, min(first + _AT_ONCE, len(table)))
         try:
@@ -103,14 +109,17 @@ def _is_of_other_simulator(backend: Backend, table: Simulations, summaries: np.n
     return is_other_simulator(summaries[: len(keys)], replay, spread(summaries[:1000]), False)
 
 
-def _observe(model: TracedModel, observed: Any, table: Simulations) -> tuple[TracedModel, Observed]:
+def _observe(
+    model: TracedModel, observed: Any, table: Simulations, finds_absences: bool
+) -> tuple[TracedModel, Observed]:
     model, source = copy.copy(model), model.source
     examples = [x for x in draws_of(part(table.data, slice(100))) if x is not None][:MOST_TRIES]
     examples = examples or [None]
     with naming_faults("observed data", observed):
         observed = _as_row(observed, examples[0])
         if source.summary is None:
-            return model, observing.unsummarised(source, in_form_of(observed, examples[0]), None)
+            data, seen = in_form_of(observed, examples[0]), iter(examples)
+            return model, observing.unsummarised(source, data, seen if finds_absences else None)
         found, hide, _ = observing.summarised(source, observed, iter(examples))
     model.form = model.form._replace(hide_gaps=hide)
     return model, found
@@ -139,7 +148,7 @@ def _on_host(model: TracedModel, observed: Observed, data: Any, count: int) -> n
             with contextlib.suppress(Exception):  # Then it takes one draw at a time.
                 return flat_data(None, observed, form, jax.vmap(summary)(data), count)
         return flat_data(summary, observed, form, data, count)
-    rows, found = draws_of(data), np.full((count, observed.layout.size), np.nan)
+    rows, found = draws_of(data), np.full((count, observed.size), np.nan)
     if there := [place for place, row in enumerate(rows) if row is not None]:
         each = form._replace(is_batched=False).to(summary) if summary else lambda row: row
         found[there] = flat_summaries(observed, form, [each(rows[i]) for i in there], len(there))

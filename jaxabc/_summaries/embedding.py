@@ -29,8 +29,11 @@ class Encoder(NamedTuple):
     weights: list[Any]
 
     @classmethod
-    def of(cls, module: Callable[[PyTree], PyTree], layout: Layout) -> "Encoder":
-        """The weights are the module's arrays of floats, if it is a pytree."""
+    def of(cls, module: Callable[[PyTree], PyTree], layout: Layout, size: int) -> "Encoder":
+        """The weights are the module's arrays of floats, if it is a pytree.
+
+        Flat data have `size` entries, and the module gets the first ones in this `layout`.
+        """
         if not callable(module):
             raise TypeError(
                 f"embedding is a {type(module).__name__}. Give a function of one data set, or a "
@@ -43,7 +46,7 @@ class Encoder(NamedTuple):
 
         weights = list(map(jnp.asarray, weights))
         try:
-            return cls(trace(encode, weights, jnp.zeros(layout.size))[0], weights)
+            return cls(trace(encode, weights, jnp.zeros(size))[0], weights)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"The embedding failed on one data set, with arrays of shapes {layout.shapes}: "

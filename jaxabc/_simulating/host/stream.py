@@ -87,7 +87,7 @@ class Stream:
         if kind == worker.FAILURE:
             if self._may_fail_first and start < self._workers.failed_row:
                 self._workers.failed_row, self._workers.first_failure = start, f"{value}, at {call}"
-            rows = np.full((count, observed.layout.size), np.nan) if observed else [None] * count
+            rows = np.full((count, observed.size), np.nan) if observed else [None] * count
         elif observed is None:
             rows = host_simulation.rows_of(value, count, form) if form.is_batched else [value]
         elif kind == worker.DATA:

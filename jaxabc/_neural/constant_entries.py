@@ -26,10 +26,8 @@ def never_varied(data: np.ndarray, observed: Observed) -> list[Finding]:
     places, size = np.flatnonzero((counts == 0) & ~is_typed_alike), observed.layout.size
     if observed.absences and len(marks := places[places >= size] - size):
         absent = observed.absences.places[marks]
-        message = (
-            f"The data have {observed.shown(own)[absent[0]]:g} in {listed(observed.names, absent)}, "
-            "unlike every simulation."
-        )
+        code, names = observed.shown(own)[absent[0]], listed(observed.names, absent)
+        message = f"The data have {code:g} in {names}, unlike every simulation."
         return [finding("unlike_data", message, "If that marks a missing value, write NaN for it.")]
     if not len(places):
         return []

@@ -26,7 +26,7 @@ _FORMATS: dict[Any, str] = {
     Likelihood: "region whitener intercept slopes network unusual power",
     OneOf: "options choice unusual power",
     Network: "layers shears in_use",
-    Absences: "shapes places may_be_absent codes fills",
+    Absences: "shapes marked counted may_be_absent in_observed codes fills",
     Scaling: "offset centre unit",
     Entries: "scaling places",
     Innovations: "weights lags",

@@ -1,7 +1,7 @@
 """Entries that the model itself leaves out, as for padding, dropout or a missed deadline.
 
 Unlike a gap, an absence tells of the parameters. So it gets an ordinary value, which upsets no
-statistic, and a mark among further entries, which keeps what it tells.
+statistic, and further entries keep what it tells: which are absent, and how many.
 """
 
 import math
@@ -22,11 +22,13 @@ _NINES = 10.0 ** np.arange(1, 8) - 1
 
 
 class Absences(NamedTuple):
-    """A function from flat data, along the last axis, to their values and then their marks."""
+    """A function from flat data, along the last axis, to their values, marks and counts."""
 
     shapes: tuple[tuple[int, ...], ...]  # Of the data's arrays.
-    places: Any  # The entries that get a mark: all those of some arrays.
-    may_be_absent: Any  # For each entry, like the next two.
+    marked: Any  # The places that get a mark: all those of some arrays.
+    counted: Any  # (arrays, entries): the entries of each array in which absences are counted.
+    may_be_absent: Any  # For each entry, like the next three.
+    in_observed: Any  # Whether it is absent there.
     codes: Any  # What stands for an absence: NaN, or a number.
     fills: Any
 
@@ -34,23 +36,22 @@ class Absences(NamedTuple):
         xp: Any = jnp if isinstance(flat, jax.Array) else np
         with np.errstate(over="ignore"):
             flat = flat.astype(self.codes.dtype)
-        is_absent = self.may_be_absent & (
-            (flat == self.codes) | xp.isnan(flat) & xp.isnan(self.codes)
-        )
-        parts = xp.where(is_absent, self.fills, flat), is_absent[..., self.places]
-        return xp.concatenate(parts, axis=-1, dtype=flat.dtype)
+        is_absent = self.may_be_absent & _is_code(xp, flat, self.codes)
+        counts = xp.sum(is_absent[..., None, :] & self.counted, axis=-1)
+        parts = xp.where(is_absent, self.fills, flat), is_absent[..., self.marked], counts
+        return xp.concatenate([part.astype(flat.dtype) for part in parts], axis=-1)
 
-    def inverse(self, marked: np.ndarray) -> np.ndarray:
-        """Of one data set."""
-        flat, marks = np.split(np.array(marked), [len(self.codes)])
-        flat[self.places] = np.where(marks > 0, self.codes[self.places], flat[self.places])
-        return flat
+    def restored(self, observed: np.ndarray) -> np.ndarray:
+        """The observed data as they were given."""
+        return np.where(self.in_observed, self.codes, observed[: len(self.codes)])
 
     @property
-    def shapes_of_marks(self) -> tuple[tuple[int, ...], ...]:
+    def further_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Of the marks and the counts."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         pairs = zip(self.shapes, ends, strict=True)
-        return tuple(shape for shape, end in pairs if math.prod(shape) and end - 1 in self.places)
+        marks = (shape for shape, end in pairs if math.prod(shape) and end - 1 in self.marked)
+        return *marks, *[()] * len(self.counted)
 
 
 def find(
@@ -87,32 +88,54 @@ def find(
     codes = [np.nan if x else _code(array) for x, array in zip(has_nan, arrays, strict=True)]
     if all(code is None for code in codes):
         return None, doubts
-    sizes, real = [x.size for x in arrays], observed.dtype
-    is_marked = np.repeat([code is not None for code in codes], sizes)
-    is_gap = np.concatenate([x.ravel() for x in masks]) & ~is_usual.repeat(sizes)
-    fills = np.concatenate([x.ravel() for x in map(_means, arrays, codes)], dtype=real)
-    places, by_entry = np.flatnonzero(is_marked).astype(np.int32), np.array(codes, real)
+    is_gap = np.concatenate([x.ravel() & ~y for x, y in zip(masks, is_usual, strict=True)])
+    return _absences(observed, layout, codes, is_gap), doubts
+
+
+def _absences(observed: np.ndarray, layout: Layout, codes: list[Any], is_gap: Any) -> Absences:
+    """Each array has a code, or None."""
+    arrays = layout.split(observed, cast=False)
+    owners = np.arange(len(arrays)).repeat([x.size for x in arrays])
+    chosen = np.flatnonzero([code is not None for code in codes])
+    # Of padding, the count tells all, and marks would only give a regression more to overfit.
+    scattered = [i for i in chosen if _within(_is_code(np, arrays[i], codes[i])).any()]
+    by_entry = np.array(codes, observed.dtype)[owners]
+    may_be_absent = np.isin(owners, chosen) & ~is_gap
     return Absences(
-        layout.shapes, places, is_marked & ~is_gap, by_entry.repeat(sizes), fills
-    ), doubts
+        shapes=layout.shapes,
+        marked=np.flatnonzero(np.isin(owners, scattered)).astype(np.int32),
+        counted=owners == chosen[:, None],
+        may_be_absent=may_be_absent,
+        in_observed=may_be_absent & _is_code(np, observed, by_entry),
+        codes=by_entry,
+        fills=np.concatenate([x.ravel() for x in map(_means, arrays, codes)], dtype=observed.dtype),
+    )
+
+
+def _is_code(xp: Any, x: Any, code: Any) -> Any:
+    return (x == code) | (xp.isnan(x) & xp.isnan(code))
+
+
+def _within(mask: np.ndarray) -> np.ndarray:
+    """Less what lies beyond all the other entries, along any axis."""
+    if not mask.ndim:
+        return np.zeros_like(mask)
+    extent = tuple(slice(places.max(initial=-1) + 1) for places in np.nonzero(~mask))
+    found = np.zeros_like(mask)
+    found[extent] = mask[extent]
+    return found
 
 
 def _unexplained(array: np.ndarray, is_padded: bool) -> np.ndarray:
     """Where it has NaN that is not known to be padding."""
-    mask = np.isnan(array)
-    if not is_padded:
-        return mask
-    extent = tuple(slice(places.max(initial=-1) + 1) for places in np.nonzero(~mask))
-    within = np.zeros_like(mask)
-    within[extent] = mask[extent]
-    return within
+    return _within(np.isnan(array)) if is_padded else np.isnan(array)
 
 
 def _count_alike(draws: np.ndarray, observed: np.ndarray, is_padded: bool) -> int:
     """Those with such NaN. An explosion leaves NaN only at the end, so it explains none within."""
-    if not observed.any():
+    masks, least = np.array([_unexplained(draw, is_padded) for draw in draws]), pattern(observed)
+    if not observed.any() or np.all(masks == masks[:1]):  # NaN that never moves tells nothing.
         return 0
-    masks, least = (_unexplained(draw, is_padded) for draw in draws), pattern(observed)
     return sum(bool(mask.any() and pattern(mask) >= least) for mask in masks)
 
 

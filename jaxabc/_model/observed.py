@@ -33,7 +33,7 @@ class Observed(NamedTuple):
     # Where there is no summary: the flat entries that are missing, which hold a constant.
     gaps: Any = None
     has_gaps: Any = False  # Whether a compiled simulator's data lose entries. It may be traced.
-    absences: Absences | None = None  # Their marks follow the layout's entries in `summaries`.
+    absences: Absences | None = None  # What they add follows the layout's entries in `summaries`.
     # For each leaf, whether it is padded for longer simulations. Empty if lengths must not vary.
     is_padded: tuple[bool, ...] = ()
     findings: tuple[Finding, ...] = ()
@@ -45,7 +45,7 @@ class Observed(NamedTuple):
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
         """Of the arrays in the flat summaries."""
-        return self.layout.shapes + (self.absences.shapes_of_marks if self.absences else ())
+        return self.layout.shapes + (self.absences.further_shapes if self.absences else ())
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -56,9 +56,9 @@ class Observed(NamedTuple):
         if self.absences is None:
             summaries, gaps = filled(self.summaries, self.layout.shapes)
             return self._replace(summaries=summaries, gaps=gaps)
-        values, marks = np.split(self.absences(self.summaries), [self.layout.size])
+        values, added = np.split(self.absences(self.summaries), [self.layout.size])
         values, gaps = filled(values, self.layout.shapes)
-        return self._replace(summaries=np.concatenate([values, marks]), gaps=gaps)
+        return self._replace(summaries=np.concatenate([values, added]), gaps=gaps)
 
     def alike(self, flat: Any) -> Any:
         """Flat simulated data, treated as `without_nan` has treated the observed."""
@@ -78,7 +78,7 @@ class Observed(NamedTuple):
 
     def shown(self, flat: Any) -> Any:
         """Summaries with NaN in the gaps, and absences as they were given."""
-        flat = self.absences.inverse(flat) if self.absences else flat
+        flat = self.absences.restored(flat) if self.absences else flat
         return flat if self.gaps is None else jnp.where(self.gaps, jnp.nan, flat)
 
     def check(self) -> None:

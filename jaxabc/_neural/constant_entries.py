@@ -23,13 +23,13 @@ def never_varied(data: np.ndarray, observed: Observed) -> list[Finding]:
     if deviates[:, counts == 1].any(axis=1).mean() > _CHANCE:
         return []
     is_typed_alike = np.isclose(own, usual, rtol=0.01, atol=1e-6 * np.abs(own).max())
-    places, size = np.flatnonzero((counts == 0) & ~is_typed_alike), observed.layout.size
-    if observed.absences and len(marks := places[places >= size] - size):
-        absent = observed.absences.places[marks]
-        code, names = observed.shown(own)[absent[0]], listed(observed.names, absent)
-        message = f"The data have {code:g} in {names}, unlike every simulation."
+    places, absences = np.flatnonzero((counts == 0) & ~is_typed_alike), observed.absences
+    if absences and len(totals := places[places >= observed.size - len(absences.counted)]):
+        absent = np.flatnonzero(absences.in_observed & absences.counted[totals[0] - observed.size])
+        code, names = absences.codes[absent[0]], listed(observed.names, absent)
+        message = f"The data have {code:g} in {names}, unlike the simulations."
         return [finding("unlike_data", message, "If that marks a missing value, write NaN for it.")]
-    if not len(places):
+    if not len(places := places[places < observed.layout.size]):
         return []
     message = (
         f"The model never varies {listed(observed.names, places)}, and the data differ there: "

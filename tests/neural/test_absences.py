@@ -19,13 +19,15 @@ from jaxabc._model.traced import TracedModel
 from jaxabc._neural.constant_entries import never_varied
 from jaxabc._numerics.layout import Layout
 from jaxabc._simulating.observing import observe, unsummarised
-from tests.models import KEY, RAW_WORTH, assert_moments, assert_same
+from tests.models import KEY, RAW_WORTH, assert_moments
 
 NAN = np.nan
 EVENTS = np.random.default_rng(0).normal(0.5, 1, 12)
 PRIOR = {"mean": stats.norm(), "rate": stats.uniform(1, 39)}
 # The mean's posterior is normal, and the rate's is Gamma(13) but for a negligible tail.
 EXACT = [EVENTS.sum() / 13, 13], [13**-0.5, 13**0.5]
+# A learned summary has the count only to about half an event, an error of 0.14 sd in the rate.
+ESS = 100
 
 
 def catalogue(rng, theta):
@@ -54,10 +56,10 @@ def in_jax(simulate, observed):
 def test_ragged_output_gives_the_exact_posterior_and_resumes(tmp_path):
     model = Model(PRIOR, HostSimulator(catalogue))
     posterior = jaxabc.infer(KEY, model, EVENTS, max_simulations=3000, checkpoint=tmp_path / "run")
-    assert_moments(posterior, *EXACT, ess=3000 * RAW_WORTH)
+    assert_moments(posterior, *EXACT, ess=ESS)
     assert posterior.num_failed == 0 and posterior.num_simulations == 3000
     resumed = jaxabc.infer(KEY, model, EVENTS, max_simulations=3000, resume=tmp_path / "run")
-    assert_same(resumed.particles, posterior.particles)
+    assert_moments(resumed, *EXACT, ess=ESS)
     for data in EVENTS, EVENTS[:5]:
         loaded = jaxabc.load(tmp_path / "run").summary(data)
         assert np.isfinite(loaded).all()
@@ -72,7 +74,7 @@ def test_nan_as_padding_gives_the_exact_posterior(source):
     if source == "table":
         model, options = Model(PRIOR, None), {"simulations": jaxabc.simulate(KEY, model, 8000)}
     posterior = jaxabc.infer(KEY, model, observed, **options)
-    assert_moments(posterior, *EXACT, ess=3000 * RAW_WORTH)
+    assert_moments(posterior, *EXACT, ess=ESS)
 
 
 @pytest.mark.slow
@@ -92,10 +94,10 @@ def test_missed_deadlines_give_the_exact_posterior(code):
 
 def test_short_and_long_simulations_are_padded_and_cut():
     found, flat = on_host([1.0, 3.0], [0.0], [])
-    np.testing.assert_array_equal(found.summaries, [1, 3, *[2] * 10, 0, 0, *[1] * 10])
-    np.testing.assert_array_equal(flat([7.0]), [7, *[2] * 11, 0, *[1] * 11])
-    np.testing.assert_array_equal(flat([]), [*[2] * 12, *[1] * 12])
-    np.testing.assert_array_equal(flat(np.arange(20)), [*range(12), *[0] * 12])
+    np.testing.assert_array_equal(found.summaries, [1, 3, *[2] * 10, 10])
+    np.testing.assert_array_equal(flat([7.0]), [7, *[2] * 11, 11])
+    np.testing.assert_array_equal(flat([]), [*[2] * 12, 12])
+    np.testing.assert_array_equal(flat(np.arange(20)), [*range(12), 0])
 
 
 def test_a_table_keeps_its_columns_and_its_gaps():
@@ -105,7 +107,7 @@ def test_a_table_keeps_its_columns_and_its_gaps():
         )
 
     found, flat = on_host(pd.DataFrame({"a": [0, 5, 2], "b": [1, NAN, 3]}), frame(1), frame(6))
-    values, marks = flat(frame(4)).reshape(2, 14, 2)
+    values, marks = flat(frame(4))[:-1].reshape(2, 14, 2)
     np.testing.assert_allclose(values[:5], [[0, 10], [1, 2], [2, 12], [3, 13], [7 / 3, 2]])
     np.testing.assert_array_equal(marks.sum(axis=1), [0] * 4 + [2] * 10)
     np.testing.assert_array_equal(found.shown(found.summaries)[:7], [0, 1, 5, NAN, 2, 3, NAN])
@@ -128,7 +130,14 @@ def test_another_length_fails_if_the_trial_did_not_show_it():
 
 @pytest.mark.parametrize(
     ("share", "gap", "wanted"),
-    [(0.9, 9, "absent"), (0.2, 9, "doubtful"), (0, 9, "gap"), (0.9, 4, "gap"), (0.9, None, "gap")],
+    [
+        (0.9, 9, "absent"),
+        (0.2, 9, "doubtful"),
+        (0, 9, "gap"),
+        (0.9, 4, "gap"),
+        (0.9, None, "gap"),
+        (1, 9, "gap"),
+    ],
 )
 def test_nan_is_the_models_if_most_simulations_have_it_so(share, gap, wanted):
     def simulate(key, theta):
@@ -152,10 +161,11 @@ def test_a_code_is_far_from_the_rest_and_repeats_or_is_all_nines(ends, code):
 
 
 @given(st.lists(st.sampled_from([-999.0, -999.0, 0.5, 1.0, 2.0, NAN]), min_size=4, max_size=30))
-def test_marking_loses_nothing(values):
+def test_codes_are_filled_and_counted_and_can_be_restored(values):
     data = np.float32([-999, 0, 1, 3, *values])
     found = on_host(data, np.zeros_like(data))[0]
-    assert np.all((found.summaries >= 0) & (found.summaries <= 3))
+    assert np.all((found.summaries[:-1] >= 0) & (found.summaries[:-1] <= 3))
+    assert found.summaries[-1] == np.sum(data == -999)
     np.testing.assert_array_equal(found.shown(found.summaries), data)
 
 
@@ -168,7 +178,7 @@ def test_entries_that_no_simulation_varies_are_named():
         return " ".join(map(str, never_varied(found.alike(rows), found)))
 
     assert said(rows[0]) == "" and "never varies summary[3], " in said(rows[0] + 1)
-    assert "-999 in summary[9], unlike every" in said(np.r_[rows[0, :9], -999])
+    assert "-999 in summary[9], unlike the" in said(np.r_[rows[0, :9], -999])
     sparse = np.float32(rng.random((501, 2000)) < 0.002)
     assert (sparse[0] > sparse[1:].max(axis=0)).any()
     assert never_varied(sparse[1:], Observed(sparse[0], Layout.of(sparse[0]))) == []

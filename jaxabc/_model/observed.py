@@ -72,7 +72,7 @@ class Observed(NamedTuple):
         if self.is_padded:
             arrays = arrays_of_any_shape(data, self.layout, what, self.axes)
             parts = zip(arrays, self.layout.shapes, self.is_padded, strict=True)
-            resized = (padded(x, *rest) if hasattr(x, "shape") else x for x, *rest in parts)
+            resized = (padded(x, to, cut) if hasattr(x, "shape") else x for x, to, cut in parts)
             return arrays_of(self.layout.unflatten(resized), self.layout, what)
         return arrays_of(data, self.layout, what, self.axes)
 

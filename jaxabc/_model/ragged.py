@@ -36,7 +36,7 @@ def with_room(observed: Any, examples: Iterable[Any]) -> tuple[Any, tuple[bool, 
     is_ragged = tuple(bool(x.any()) for x in differs)
     if not all(map(_can_grow, leaves, differs)):
         return observed, ()
-    grown = structure.unflatten(map(_grown, leaves, differs))
+    grown = layout.unflatten(map(_grown, leaves, differs))
     return grown if any(is_ragged) else observed, is_ragged
 
 

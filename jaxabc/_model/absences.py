@@ -66,10 +66,8 @@ def find(
         simulated: gives some flat simulations, which tell whether NaN is an absence or a gap.
         is_padded: for each array, whether it is known to end in absences.
     """
-    arrays, is_padded = (
-        layout.split(observed, cast=False),
-        is_padded or [False] * len(layout.shapes),
-    )
+    arrays = layout.split(observed, cast=False)
+    is_padded = is_padded or [False] * len(arrays)
     masks = list(map(_unexplained, arrays, is_padded))
     shares = np.zeros(len(arrays))
     if simulated and any(mask.any() for mask in masks) and len(rows := simulated()):
@@ -133,8 +131,10 @@ def _unexplained(array: np.ndarray, is_padded: bool) -> np.ndarray:
 
 def _count_alike(draws: np.ndarray, observed: np.ndarray, is_padded: bool) -> int:
     """Those with such NaN. An explosion leaves NaN only at the end, so it explains none within."""
+    if not observed.any():
+        return 0
     masks, least = np.array([_unexplained(draw, is_padded) for draw in draws]), pattern(observed)
-    if not observed.any() or np.all(masks == masks[:1]):  # NaN that never moves tells nothing.
+    if np.all(masks == masks[:1]):  # NaN that never moves tells nothing.
         return 0
     return sum(bool(mask.any() and pattern(mask) >= least) for mask in masks)
 

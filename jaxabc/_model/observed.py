@@ -69,12 +69,7 @@ class Observed(NamedTuple):
 
     def arrays(self, data: Any, what: str) -> list[Any]:
         """Of a simulation, in the layout of the observed."""
-        if self.is_padded:
-            arrays = arrays_of_any_shape(data, self.layout, what, self.axes)
-            parts = zip(arrays, self.layout.shapes, self.is_padded, strict=True)
-            resized = (padded(x, to, cut) if hasattr(x, "shape") else x for x, to, cut in parts)
-            return arrays_of(self.layout.unflatten(resized), self.layout, what)
-        return arrays_of(data, self.layout, what, self.axes)
+        return arrays_of(data, self.layout, what, self.axes, is_padded=self.is_padded)
 
     def shown(self, flat: Any) -> Any:
         """Summaries with NaN in the gaps, and absences as they were given."""
@@ -153,13 +148,19 @@ def check_digits(arrays: list[Any], names: list[str], dtypes: Any) -> None:
 
 
 def arrays_of(
-    value: Any, layout: Layout, what: str, axes: tuple[Axes, ...] = (), spreads: bool = False
+    value: Any,
+    layout: Layout,
+    what: str,
+    axes: tuple[Axes, ...] = (),
+    spreads: bool = False,
+    is_padded: tuple[bool, ...] = (),
 ) -> list[Any]:
     """An array for each leaf of `layout`. Whatever has names is matched by them.
 
     Args:
         axes: the labels of each leaf, if any has them.
         spreads: whether one number may stand for a whole leaf.
+        is_padded: as in `Observed`. If it is given, arrays of other lengths are padded.
     """
     arrays = []
     parts = zip(arrays_of_any_shape(value, layout, what, axes), layout.shapes, strict=True)
@@ -167,6 +168,8 @@ def arrays_of(
         is_array = hasattr(array, "shape")
         if is_array and spreads and not array.ndim:
             array = array * np.ones(shape)
+        if is_array and is_padded:
+            array = padded(array, shape, may_cut=is_padded[place])
         if not is_array or array.shape != shape:
             found = f"shape {array.shape}" if is_array else f"a {type(array).__name__}"
             path = jax.tree_util.keystr(jax.tree.leaves_with_path(layout.example)[place][0])

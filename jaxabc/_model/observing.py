@@ -1,6 +1,7 @@
 """Summarising the observed data as a compiled simulator's will be."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -70,9 +71,9 @@ def _unsummarised(
     found = Observed(values, layout, labels(tables, layout), tuple(map(axes_of, tables)))
 
     def simulated() -> np.ndarray:
-        draws = _from_prior(model.simulator.simulate, model.prior.space, kind=model.key_kind)
-        leaves, is_inside = jax.device_get(draws)
-        return np.hstack([x.reshape(len(x), -1) for x in leaves])[is_inside]
+        draws = _flat_draws(model.simulator.simulate, model.prior.space, kind=model.key_kind)
+        rows, is_inside = jax.device_get(draws)
+        return rows[is_inside]
 
     if finds_absences:
         absent, doubts = absences.find(
@@ -110,20 +111,25 @@ def _gaps(model: TracedModel, observed: Any, data: PyTree) -> gaps.Masks:
 def _patterns(simulate: Program, space: Space, *, kind: str) -> dict[str, Array]:
     """Of NaN, over draws from the prior."""
 
-    def one(data: list[Array], is_inside: Array) -> dict[str, Array]:
+    def patterns(data: list[Array], is_inside: Array) -> dict[str, Array]:
         return {path: gaps.pattern(mask) * is_inside for path, mask in gaps.missing(data).items()}
 
-    return jax.tree.map(jnp.max, jax.vmap(one)(*_from_prior(simulate, space, kind=kind)))
+    return jax.tree.map(jnp.max, _over_prior(patterns, simulate, space, kind))
 
 
 @compiled()
-def _from_prior(simulate: Program, space: Space, *, kind: str) -> tuple[list[Array], Array]:
-    """The leaves of some simulations, and whether the prior allows each."""
+def _flat_draws(simulate: Program, space: Space, *, kind: str) -> tuple[Array, Array]:
+    """Some simulations, and whether the prior allows each."""
+    return _over_prior(lambda data, is_inside: (ravel(data), is_inside), simulate, space, kind)
 
-    def one(key: Array) -> tuple[list[Array], Array]:
+
+def _over_prior(keep: Callable[..., Any], simulate: Program, space: Space, kind: str) -> Any:
+    """What `keep` takes from each of some draws. Raw data may be too large to hold them all."""
+
+    def one(key: Array) -> Any:
         point = space.sample(random.fold(key, 0))
         data = simulate(random.fold(key, 1, kind), space.parameters(point))
-        return data, jnp.isfinite(space.log_prob(point))
+        return keep(data, jnp.isfinite(space.log_prob(point)))
 
     return map_draws(one, random.split(jax.random.key(0, impl="threefry2x32"), _DRAWS_TO_SEE_NANS))
 

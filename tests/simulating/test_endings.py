@@ -103,6 +103,7 @@ def test_a_timeout_keeps_the_pools_limit_on_tasks():
 
 @pytest.mark.slow
 def test_a_run_stops_with_its_work_when_the_dask_scheduler_goes():
+    import dask
     from distributed import Client, LocalCluster
 
     def simulate(rng, theta):
@@ -114,10 +115,13 @@ def test_a_run_stops_with_its_work_when_the_dask_scheduler_goes():
             cluster.sync(cluster.scheduler.close)
 
     options = {"processes": False, "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster, timeout=1) as client:
+    brief = dask.config.set({"distributed.comm.timeouts.connect": "5s"})
+    with brief, LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         model = Model(normal_prior(1), HostSimulator(simulate, executor=client.get_executor()))
         with pytest.raises(jaxabc.RunError, match="lost its scheduler") as caught:
             jaxabc.simulate(KEY, model, 100_000, progress=close)
+        while client.status != "closed":  # Dask can time out if closed while it reconnects.
+            time.sleep(0.1)
     assert len(caught.value.result) > 20
 
 

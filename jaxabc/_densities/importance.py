@@ -14,7 +14,7 @@ from jaxabc._numerics import random, weighted
 LogDensity = Any  # From points to their log densities. It may be a pytree.
 
 MOST_ROUNDS, _ESS_SHARE, _MOVES = 30, 0.1, 30
-_FEW_DIMENSIONS = 10
+FEW_DIMENSIONS = 10
 
 
 class Pool(NamedTuple):
@@ -40,12 +40,17 @@ def _tempered(log_weights: Array) -> tuple[Array, Array]:
 
 def proposal_for(points: Array, weights: Array) -> Proposal:
     # In many dimensions the points support few components, and each is dear.
-    most, steps = (12, EM_STEPS) if points.shape[1] <= _FEW_DIMENSIONS else (4, 4)
+    most, steps = (12, EM_STEPS) if points.shape[1] <= FEW_DIMENSIONS else (4, 4)
     return cover(points, weights, 1.2, most, steps)
 
 
 def pool_size(dimensions: int) -> int:
-    return 8192 if dimensions <= _FEW_DIMENSIONS else 16_384
+    return 8192 if dimensions <= FEW_DIMENSIONS else 16_384
+
+
+def bent(values: Array, knee: Any) -> Array:
+    """Log likelihoods above the knee count by half, which widens the posterior's bulk."""
+    return values - jnp.maximum(values - knee, 0) / 2
 
 
 def adapt(
@@ -60,7 +65,7 @@ def adapt(
 
     Args:
         terms: the log prior and the log likelihood at each point. The latter come with the pool.
-        knee: log likelihoods above it count by half, which widens the posterior's bulk.
+        knee: as for `bent`.
     """
     size = pool_size(points.shape[1])
     rows = random.categorical(random.fold(key, MOST_ROUNDS), 0.5 * log_weights, size)
@@ -72,8 +77,7 @@ def adapt(
         proposal = fit(pool.points, weights)
         draws = proposal.sample(random.fold(key, rounds), size)
         log_prior, values = terms(draws)
-        log_target = log_prior + jnp.where(values > knee, (values + knee) / 2, values)
-        pool = Pool(draws, _log_ratio(log_target, proposal, draws), proposal)
+        pool = Pool(draws, _log_ratio(log_prior + bent(values, knee), proposal, draws), proposal)
         return pool, values, rounds + 1, arrivals + ((power == 1) & (rounds > 0))
 
     even = jnp.zeros(size)

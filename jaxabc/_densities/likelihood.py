@@ -42,8 +42,10 @@ class Likelihood(NamedTuple):
 
     def log_density(self, points: Array, summaries: Array) -> Array:
         x = self.region.whiten(points)
-        residuals = summaries @ self.whitener - self.intercept - x @ self.slopes
-        return network.log_density(self.network, Examples(x.T, residuals.T, jnp.ones(len(x), bool)))
+        linear = x @ self.slopes
+        residuals = summaries @ self.whitener - self.intercept - linear
+        examples = Examples(x.T, residuals.T, linear.T, jnp.ones(len(x), bool))
+        return network.log_density(self.network, examples)
 
 
 class OneOf(NamedTuple):
@@ -134,8 +136,10 @@ def _linear_fit(
         intercept, scale = weighted.location_and_scale(residuals, weights)
         residuals = jnp.where(exists[:, None], (residuals - intercept) / scale, 0)
         whitener = linalg.inverse_factor(linalg.cholesky(weighted.covariance(residuals, weights))).T
-        examples, whitener = Examples(x, residuals @ whitener, exists), whitener / scale[:, None]
+        residuals, whitener = residuals @ whitener, whitener / scale[:, None]
         linear = whitener, intercept @ whitener, slopes @ whitener
-    untrained = network.initial(random.fold(key, 2**21), x[0], jnp.arange(y.shape[1]) < width)
+        examples = Examples(x, residuals, x @ linear[2], exists)
+    in_use, d = jnp.arange(y.shape[1]) < width, region.centre.shape[1]
+    untrained = network.initial(random.fold(key, 2**21), x[0], in_use, d)
     one = jnp.ones((), x.dtype)  # Typed like a tempered power, so that both share compiled code.
     return Likelihood(region, *linear, untrained, one, one), examples

@@ -17,7 +17,9 @@ from jaxabc._summaries.embedding import Embedding, Encoder
 from jaxabc._summaries.entries import Entries
 from jaxabc._summaries.pooling import Pooling, Reference
 from jaxabc._summaries.residuals import Innovations, Residuals
+from jaxabc._summaries.row_network import Weights
 from jaxabc._summaries.scaling import Scaling
+from jaxabc._summaries.scores import Score
 from jaxabc._summaries.statistics import Predictions, Statistics
 
 # The names in a file, which never change.
@@ -25,7 +27,7 @@ _FORMATS: dict[Any, str] = {
     Region: "centre unit whitener squared_radius",
     Likelihood: "region whitener intercept slopes network unusual power",
     OneOf: "options choice unusual power",
-    Network: "layers shears in_use",
+    Network: "layers shears in_use gains",
     Absences: "shapes marked counted may_be_absent in_observed codes fills",
     Scaling: "offset centre unit",
     Entries: "scaling places",
@@ -34,7 +36,9 @@ _FORMATS: dict[Any, str] = {
     Reference: "rows centre unit knots innovations",
     Pooling: "references lags tables size",
     Statistics: "scaling components relevant is_relevant pooling residuals embedding",
-    Predictions: "statistics scaling intercept slopes",
+    Predictions: "statistics scaling intercept slopes score",
+    Score: "places atoms scaling weights lags num_parameters",
+    Weights: "context gains output bias reading recurrence autoregression",
     Encoder: "program weights",
     Embedding: "encoder centre unit slopes",
     Rescaled: "base location scale",
@@ -43,9 +47,17 @@ _FORMATS: dict[Any, str] = {
     StudentT: "shape df",
     Gaussian: "mean factor",
 }
-_WHOLE = {"lags", "tables", "size", "df", "shapes"}  # Python integers, not arrays.
+_WHOLE = {
+    "lags",
+    "tables",
+    "size",
+    "df",
+    "shapes",
+    "num_parameters",
+}  # Python integers, not arrays.
 _FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
 _CLASSES = {frozenset(names): cls for cls, names in _FIELDS.items()}
+_CLASSES[frozenset(_FIELDS[Predictions]) - {"score"}] = Predictions  # In version 2.
 
 
 def encoded(node: Any, order: int = 0) -> Any:
@@ -67,5 +79,5 @@ def decoded(node: Any) -> Any:
     if node.keys() == {"layers", "in_use"}:
         return Network.of_one_matrix(**node)
     cls = _CLASSES[frozenset(node)]
-    values = {name: decoded(node[name]) for name in _FIELDS[cls]}
+    values = {name: decoded(node[name]) for name in node}
     return cls(**{k: jax.tree.map(int, x) if k in _WHOLE else x for k, x in values.items()})

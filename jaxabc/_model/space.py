@@ -65,6 +65,14 @@ class Space:
         log_prob = _evaluate(self, z)[0].ravel()[0]
         return jnp.where(jnp.isfinite(log_prob) & jnp.isfinite(z).all(), log_prob, -jnp.inf)
 
+    def has_gradient(self) -> bool:
+        """Whether `log_prob` has one in every coordinate."""
+        try:
+            _gradient.call(self, np.zeros(self.size, jnp.result_type(float))).output_shapes()
+        except (ValueError, TypeError, NotImplementedError):  # A callback, or an open-ended loop.
+            return False
+        return not any(self.discrete)
+
     def log_factors(self, z: Array) -> Array:
         """The terms of that, one for each factor. A file of version 2 has none."""
         return _evaluate(self, z)[0].ravel()[1:]
@@ -73,6 +81,9 @@ class Space:
 @compiled(keep=16)
 def _evaluate(space: Space, z: Array) -> list[Array]:
     return space._evaluate(space.rounded(jnp.asarray(z, float)))
+
+
+_gradient = compiled()(jax.grad(Space.log_prob, 1))
 
 
 @compiled(keep=16)

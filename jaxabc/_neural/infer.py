@@ -1,7 +1,7 @@
 """`infer`: the posterior from raw data, in one call."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.observing import observe
 from jaxabc._simulating.stored import read_table
 from jaxabc._summaries.embedding import Encoder
+from jaxabc._summaries.structure import stated_kinds
 
 _LEAST_BUDGET = 200
 
@@ -36,6 +37,7 @@ def infer(
     max_simulations: int = 100_000,
     simulations: Simulations | None = None,
     embedding: Callable[[Any], Any] | None = None,
+    structure: str | Mapping[str, str] | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: Progress = None,
     max_seconds: float | None = None,
@@ -54,6 +56,8 @@ def infer(
             the model's simulator is None, or the budget is 0.
         embedding: a JAX function from one data set to a vector, which joins the built-in
             statistics. If it is a pytree, such as an Equinox module, its floats are trained.
+        structure: what the data are: a `"set"` of rows in no order, a `"series"` or an `"image"`.
+            Or a dict of those, for some of the data's arrays. By default the simulations tell.
         mesh: a `jax.sharding.Mesh` over which to spread the simulations.
         progress: whether to show a progress bar. By default, in terminals and notebooks. Or a
             function, which is called after each round with `num_simulations` and `num_failed`.
@@ -87,7 +91,8 @@ def infer(
             traced, data = observe(key, traced, observed, driver, finds_absences)
             data.check()
         encoder = None if embedding is None else Encoder.of(embedding, data.layout, data.size)
-        run = InferRun(key, Backend.of(traced, data, driver), budget, earlier, encoder)
+        kinds = stated_kinds(structure, data.layout.leaf_names(""))
+        run = InferRun(key, Backend.of(traced, data, driver), budget, earlier, encoder, kinds)
         posterior = driver.drive(run)
         driver.save(posterior)
     warn(posterior.diagnostics)

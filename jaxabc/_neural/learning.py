@@ -16,11 +16,12 @@ from jaxabc._neural.selecting import Selection, Sizes
 from jaxabc._numerics import random
 from jaxabc._summaries.embedding import Encoder
 from jaxabc._summaries.entries import EntryLearner
-from jaxabc._summaries.pooling import Pooling
-from jaxabc._summaries.protocol import Fitted, Learner
-from jaxabc._summaries.regression import RegressionLearner
+from jaxabc._summaries.protocol import Fitted, Learner, Stage
+from jaxabc._summaries.regression import RegressionLearner, Trial
+from jaxabc._summaries.structure import View
 
-_STEPS_TO_GUIDE, _STEPS_AT_LAST = (500, 600), (1500, 10_000)  # The fewest and the most.
+# The rows for each step of training, and the fewest and the most steps.
+_STEPS_TO_GUIDE, _STEPS_AT_LAST = (7, 500, 1200), (5, 1500, 10_000)
 _STEPS_TO_CHOOSE = 2000
 _MOST_ENTRIES = 24  # That a likelihood is learned for directly.
 
@@ -33,28 +34,34 @@ class Lesson(NamedTuple):
 
 
 def learners_for(
-    observed: Observed, d: int, sizes: Sizes, encoder: Encoder | None
+    observed: Observed,
+    views: list[View],
+    d: int,
+    sizes: Sizes,
+    encoder: Encoder | None,
+    trial: Trial,
 ) -> tuple[Learner, ...]:
     """The summaries worth trying for `d` parameters: entries of the data, and predictions."""
     size = observed.size
     if size == 1 or (size <= d + 4 and not encoder):
         return (EntryLearner(size, d),)
     width = min(2 * d + 2, d + 4, max(12, d + 2))
-    pooling = Pooling.around(np.asarray(observed.summaries), observed.shapes)
-    regression = RegressionLearner.of(pooling, encoder, width, d, sizes.near + sizes.outside)
+    own, rows = np.asarray(observed.summaries), sizes.near + sizes.outside
+    regression = RegressionLearner.of(own, views, encoder, width, d, rows, trial)
     if size > _MOST_ENTRIES < width:
         return (regression,)
     return EntryLearner(size if size <= _MOST_ENTRIES else width, d), regression
 
 
 def learn(
-    key: Array, learners: tuple[Learner, ...], selection: Selection, region: Region, is_last: bool
+    key: Array, learners: tuple[Learner, ...], selection: Selection, region: Region, stage: Stage
 ) -> tuple[tuple[Learner, ...], Lesson]:
     """Each learner's summary gets a likelihood. The one that tells most of the parameters wins."""
-    learners, found = zip(*(x.fit(key, selection.examples) for x in learners), strict=True)
+    learners, found = zip(*(x.fit(key, selection.examples, stage) for x in learners), strict=True)
     count, used = jax.device_get((selection.size, [fitted.used for fitted in found]))
     found = tuple(fitted for fitted, width in zip(found, used, strict=True) if width)
-    steps = int(np.clip(count // 5, *(_STEPS_AT_LAST if is_last else _STEPS_TO_GUIDE)))
+    rows_a_step, *bounds = _STEPS_AT_LAST if stage == Stage.LAST else _STEPS_TO_GUIDE
+    steps = int(np.clip(count // rows_a_step, *bounds))
 
     def fit(fitted: Fitted, steps: int) -> tuple[Likelihood, Array]:
         examples = selection.examples

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
+from jaxabc._densities.importance import FEW_DIMENSIONS
 from jaxabc._densities.mixture import Mixture
 from jaxabc._densities.region import BORDER, MOST_MODES, Region
 from jaxabc._model.drawing import AT_ONCE, inside_support
@@ -157,6 +158,11 @@ def _change(proposal: Proposal, last: Region) -> tuple[Array, Array, Array]:
     nearest, is_mode = depths.argmin(axis=0), jnp.isfinite(log_weights)[:, None]
     factors = last.whitener[nearest] @ ((proposal.scale / last.unit[nearest])[..., None] * factors)
     widths = jnp.sqrt(jnp.abs(linalg.eigh(factors @ factors.mT)[0]) * (1 + _HEAVY_SHARE))
+    # In many dimensions, chance alone makes a sample narrower in some and wider in others.
+    by_chance = 1 + (2 * len(proposal.scale) / CLOUD) ** 0.5 * (
+        len(proposal.scale) > FEW_DIMENSIONS
+    )
+    widths = jnp.clip(1, widths / by_chance, widths * by_chance)
     shifts = jnp.abs(x[nearest, jnp.arange(MOST_MODES)])
     least = jnp.min(widths, where=is_mode, initial=jnp.inf)
     return (

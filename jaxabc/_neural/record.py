@@ -20,6 +20,7 @@ from jaxabc._neural.schedule import Round
 from jaxabc._results import posterior_files
 from jaxabc._results.records import Record
 from jaxabc._simulating.table import Table, count_failed
+from jaxabc._summaries.regression import Trial
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +39,7 @@ class Checkpoint:
     first_failure: str | None
     absences: Absences | None = None
     finds_absences: bool = True  # A run of version 2 took every NaN for a gap, and goes on so.
+    trial: Trial = dataclasses.field(default_factory=Trial)
 
     def __repr__(self) -> str:
         return f"<{self.table.count:,} simulations of infer, for resume=>"
@@ -54,6 +56,7 @@ class Checkpoint:
             "round": {"due": np.int64(due), "length": np.int64(length), "cloud": self.cloud},
             "absences": encoded(self.absences),
             "region": encoded(self.region),
+            "row_network": encoded(self.trial.weights),
             "num_stored": np.int64(self.num_given),
             "num_failed_trials": np.int64(self.num_failed_trials),
         }
@@ -62,6 +65,7 @@ class Checkpoint:
             "key_kind": self.key_kind,
             "first_failure": self.first_failure,
             "finds_absences": self.finds_absences,
+            "row_network_failed": self.trial.has_failed,
         }
         return {"simulations": group}, facts
 
@@ -89,6 +93,7 @@ class Checkpoint:
             first_failure=facts.get("first_failure"),
             absences=decoded(group.get("absences")),
             finds_absences=facts.get("finds_absences", False),
+            trial=Trial(decoded(group.get("row_network")), facts.get("row_network_failed", False)),
         )
 
 

@@ -1,5 +1,7 @@
 """One run of `infer`: rounds of simulating, learning and proposing."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from jax import Array
@@ -23,7 +25,10 @@ from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.resuming import check_same_model
 from jaxabc._simulating.stored import UsersTable
 from jaxabc._simulating.table import Filler, Table
+from jaxabc._summaries import structure
 from jaxabc._summaries.embedding import Encoder
+from jaxabc._summaries.protocol import Learner
+from jaxabc._summaries.regression import Trial
 
 _NARROWING = 8  # A region of a table keeps at least one in so many of the last one's rows.
 
@@ -36,6 +41,7 @@ class InferRun:
         budget: int,
         earlier: UsersTable | Checkpoint | None = None,
         encoder: Encoder | None = None,
+        kinds: Sequence[str] = (),
     ):
         model, observed = backend.model, backend.observed
         assert observed is not None
@@ -66,11 +72,12 @@ class InferRun:
         schedule = Schedule.of(backend, budget, self._given, table.count)
         sizes = Sizes.of(rows, space.size, entries)
         self._problem = problem = steps.Problem(key, space, observed.summaries, sizes, schedule)
-        learners = learning.learners_for(observed, space.size, sizes, encoder)
-        self._state, points = steps.start(problem, learners, self._given)
+        self._encoder, self._kinds = encoder, kinds
+        self._trial = earlier.trial if isinstance(earlier, Checkpoint) else Trial()
+        self._state, points = steps.start(problem, (), self._given)
         if isinstance(earlier, Checkpoint):
             next_round = schedule.resumed(earlier.round, table.count)
-            self._state = steps.State(next_round, earlier.cloud, earlier.region, learners)
+            self._state = steps.State(next_round, earlier.cloud, earlier.region, ())
         simulating, batch = problem.stream(steps.SIMULATING), schedule.batch
         self._filler = Filler(backend, simulating, table, points, batch, self._given, probe)
         self._estimate: steps.Estimate | None = None
@@ -107,13 +114,23 @@ class InferRun:
         self._report()
 
     def _learn(self, count: int, is_last: bool = False) -> tuple[steps.Estimate, Selection] | None:
+        self._state = self._state._replace(learners=self._state.learners or self._learners())
         with self._driver.timing_training():
             found = steps.learn(self._problem, self._state, self._filler.table, count, is_last)
         if found is None:
             return None
         jax.block_until_ready(found)  # An estimate counts only once it is whole.
-        self._state, self._estimate, selection = found
-        return found[1], selection
+        self._estimate = found[0]
+        return found
+
+    def _learners(self) -> tuple[Learner, ...]:
+        """The first round's simulations show the structure of the data."""
+        problem, observed = self._problem, self._observed
+        count = min(self._given or problem.schedule.first(0).due, 2 * structure.SIMULATIONS)
+        first = np.asarray(self._filler.table.data[:count])
+        views = structure.find_views(first, observed.shapes, self._kinds)
+        parts = problem.space.size, problem.sizes, self._encoder, self._trial
+        return learning.learners_for(observed, views, *parts)
 
     def _from_prior(self, following: Round) -> None:
         """The rows to come are from the prior, unless a round has written over them."""
@@ -138,7 +155,9 @@ class InferRun:
             self._driver.check_time()
             wanted = np.array([count, max(least, inside // _NARROWING)], np.int32)
             region, cloud, found = proposing.rows_around(after[0].region, points, *wanted)
-            self._state = self._state._replace(cloud=cloud, region=region)
+            self._state = self._state._replace(
+                cloud=cloud, region=region, learners=after[0].learners
+            )
             if not int(found) < 0.7 * inside:
                 return self._take(*after) if self._has_budget else None
             inside = int(found)
@@ -172,6 +191,7 @@ class InferRun:
             round=state.round,
             cloud=np.asarray(state.cloud),
             region=jax.device_get(state.region),
+            trial=getattr(state.learners[-1], "trial", Trial()) if state.learners else self._trial,
             num_given=self._given,
             num_failed_trials=model.num_failed_trials,
             first_failure=model.first_failure,

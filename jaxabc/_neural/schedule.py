@@ -23,14 +23,15 @@ class Schedule(NamedTuple):
     batch: int
     length: int  # Of a round, until the proposal has settled.
     checked: int  # The last rows, which are held out.
-    total: int  # Rows, with any that were given.
+    given: int  # The first rows, which are the user's.
+    total: int
     looks_ahead: bool
 
     @classmethod
     def of(cls, backend: Backend, budget: int, given: int, done: int) -> "Schedule":
         """For a table that starts with `given` rows, and has `done` by now."""
         if not budget:
-            return cls(1, 2048, min(given // 10, 10 * _MOST_CHECKED), given, False)
+            return cls(1, 2048, min(given // 10, 10 * _MOST_CHECKED), given, given, False)
         rounds = divisor_near(budget, min(math.ceil(3.5 * math.log10(budget) - 4), 12))
         # Workers may be asked for half a round ahead.
         length, parts = budget // rounds, 2 if backend.model.simulator is None else 1
@@ -41,7 +42,9 @@ class Schedule(NamedTuple):
         if parts == 1:  # A compiled simulator does whole batches only.
             total -= (total - done) % batch
         length = max(length // (parts * batch), 1) * parts * batch
-        return cls(batch, length, min(budget // 10, _MOST_CHECKED), max(total, done), parts > 1)
+        return cls(
+            batch, length, min(budget // 10, _MOST_CHECKED), given, max(total, done), parts > 1
+        )
 
     def first(self, start: int) -> Round:
         due = self._end(start + self.length, self.length)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
+from jaxabc._densities.network import MOST_SHEARED
 from jaxabc._densities.region import MOST_MODES, Region
 from jaxabc._model.space import Space
 from jaxabc._neural.outliers import inliers
@@ -40,7 +41,8 @@ class Sizes(NamedTuple):
         table = padded_size(rows, 4 * unit)
         near = min(table, padded_size(min(_MOST_ROWS, _MOST_NUMBERS // entries + 1), 2 * unit))
         outside = padded_size(min(_ROWS_OUTSIDE, _NUMBERS_OUTSIDE // entries + 1), unit)
-        guiding = min(_ROWS_TO_GUIDE, max(_NUMBERS_TO_GUIDE // entries, 2 * unit), near)
+        most = _ROWS_TO_GUIDE * (1 if parameters <= MOST_SHEARED else 2)
+        guiding = min(most, max(_NUMBERS_TO_GUIDE // entries, 2 * unit), near)
         return cls(table, near, outside, unit, guiding, MOST_MODES if parameters <= 10 else 2)
 
 

@@ -1,7 +1,7 @@
 """The steps of `infer` between its simulations, as pure functions of its state.
 
     state, points = start(...)                 # a first round, from the prior
-    state, estimate = learn(state, table)      # summaries, their likelihood, the posterior
+    estimate = learn(state, table)             # summaries, their likelihood, the posterior
     state, points = propose(state, estimate)   # the next round
 
 All arrays stay on the device. A step reads back only the few numbers that choose its next part.
@@ -22,7 +22,7 @@ from jaxabc._neural.schedule import Round, Schedule
 from jaxabc._neural.selecting import Selection, Sizes, select
 from jaxabc._numerics import random
 from jaxabc._simulating.table import Table
-from jaxabc._summaries.protocol import Fitted, Learner
+from jaxabc._summaries.protocol import Fitted, Learner, Stage
 
 SIMULATING, _PROPOSING, _LEARNING, _CHECKING, _STARTING = range(5)  # Streams of keys.
 _ROWS_FOR_A_MODE = 20  # In a round, for each parameter and one more.
@@ -55,6 +55,7 @@ class Estimate(NamedTuple):
     likelihood: Likelihood | OneOf
     posterior: weighing.Weighed
     coverage: checks.Coverage | None  # Only the last round checks it.
+    learners: tuple[Learner, ...]  # With what they keep for the next round.
 
 
 def start(problem: Problem, learners: tuple[Learner, ...], given: int) -> tuple[State, np.ndarray]:
@@ -75,7 +76,7 @@ def around(points: np.ndarray) -> tuple[Any, Region]:
 
 def learn(
     problem: Problem, state: State, table: Table, count: int, is_last: bool = False
-) -> tuple[State, Estimate, Selection] | None:
+) -> tuple[Estimate, Selection] | None:
     """From the first `count` rows. None if almost all of those in the region have failed."""
     key, (_, space, observed, sizes, schedule) = problem.stream(_LEARNING, count), problem
     ends = np.array([min(count, schedule.total - schedule.checked), count], np.int32)
@@ -84,7 +85,10 @@ def learn(
     )
     if not jax.device_get(selection.is_enough):
         return None
-    learners, lesson = learning.learn(key, state.learners, selection, state.region, is_last)
+    # A table's first rounds are all far from the posterior, though they have all of its rows.
+    is_late = count - schedule.given >= (schedule.total - schedule.given) / 4 > 0
+    stage = Stage.LAST if is_last else Stage.LATE if is_late else Stage.EARLY
+    learners, lesson = learning.learn(key, state.learners, selection, state.region, stage)
     likelihood, coverage = lesson.likelihood, None
     if is_last:
         trial = space, lesson.own, lesson.summaries, selection, state.cloud
@@ -93,8 +97,7 @@ def learn(
     posterior = weighing.weigh(
         problem.stream(_CHECKING, count), space, likelihood, state.cloud, is_last
     )
-    estimate = Estimate(lesson.fitted, likelihood, posterior, coverage)
-    return state._replace(learners=learners), estimate, selection
+    return Estimate(lesson.fitted, likelihood, posterior, coverage, learners), selection
 
 
 def propose(
@@ -111,4 +114,4 @@ def propose(
     rows = np.array([last.planned, following.planned], np.int32)
     points, cloud, modes, has_found = proposing.draw_round(drawing, space, proposal, points, rows)
     require_support(jax.device_get(has_found))
-    return State(following, cloud, proposing.region_of(cloud, modes), state.learners), points
+    return State(following, cloud, proposing.region_of(cloud, modes), estimate.learners), points

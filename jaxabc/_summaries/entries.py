@@ -11,7 +11,7 @@ from jaxabc._compiling.cache import compiled
 from jaxabc._numerics import linalg
 from jaxabc._numerics.layout import static
 from jaxabc._summaries.comparing import compare
-from jaxabc._summaries.protocol import Examples, Fitted
+from jaxabc._summaries.protocol import Examples, Fitted, Stage
 from jaxabc._summaries.scaling import Scaling
 
 
@@ -34,7 +34,7 @@ class EntryLearner:
     width: int = static()
     num_parameters: int = static()
 
-    def fit(self, key: Array, examples: Examples) -> tuple["EntryLearner", Fitted]:
+    def fit(self, key: Array, examples: Examples, stage: Stage) -> tuple["EntryLearner", Fitted]:
         return self, _entries(examples, width=self.width, d=self.num_parameters)
 
 

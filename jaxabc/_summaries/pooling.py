@@ -6,7 +6,6 @@ of a basis of such functions, placed where the observed data lie.
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +17,9 @@ from jaxabc._compiling.cache import compiled
 from jaxabc._numerics import linalg
 from jaxabc._numerics.layout import static
 from jaxabc._numerics.scales import tame
+from jaxabc._summaries.structure import View
 
-_SHORTEST, _MOST_CHANNELS, _MOST_VIEWS = 12, 8, 4
-_KNOTS, _UNITS = 24, 32
+_KNOTS, _KNOTS_IN_A_VIEW, _UNITS = 24, 96, 32
 _MEMORIES, _WINDOW = np.array([0.0, 0.5, 0.8, 0.95]), 32  # Of running variances.
 
 
@@ -45,10 +44,10 @@ class Pooling:
     size: int = static()
 
     @classmethod
-    def around(cls, observed: np.ndarray, shapes: tuple[tuple[int, ...], ...]) -> "Pooling":
-        views, tables = _views(shapes)
-        references = [_reference(observed, rows, lags) for rows, lags in views]
-        return cls(references, tuple(lags for _, lags in views), tables, len(observed))
+    def around(cls, observed: np.ndarray, views: list[View]) -> "Pooling":
+        references = [_reference(observed, view.places, view.lags) for view in views]
+        tables = tuple(filter(None, map(_table, views)))
+        return cls(references, tuple(view.lags for view in views), tables, len(observed))
 
     def __call__(self, data: Array) -> Array:
         return jnp.concatenate([data[:0], *self._groups(data)])
@@ -67,8 +66,9 @@ class Pooling:
         for reference, lags in zip(self.references, self.lags, strict=True):
             x = (data[reference.rows] - reference.centre) / reference.unit
             kinds[0].append(_marginal(tame(x), reference.knots))
+            kinds[0] += [] if lags else [_extremes(tame(x), reference.knots)]
             kinds[1].append(_linear(jnp.clip(x, -1e12, 1e12), lags))
-            kinds[2].append(_conditional(tame(x), lags, reference.innovations))
+            kinds[2] += [_conditional(tame(x), lags, reference.innovations)] if lags else []
         for start, rows, columns in self.tables:
             table = data[start : start + rows * columns].reshape(rows, columns)
             kinds[3] += [_margins(table, axis) for axis in (0, 1) if table.shape[1 - axis] <= 128]
@@ -78,30 +78,11 @@ class Pooling:
 _groups = compiled()(Pooling._groups)
 
 
-def _views(shapes: tuple[tuple[int, ...], ...]) -> tuple[list[Any], Any]:
-    """Arrays of one length are channels of one series. A matrix is read row by row."""
-    series: dict[int, list[np.ndarray]] = {}
-    views: list[tuple[np.ndarray, tuple[int, ...]]] = []
-    tables, start = [], 0
-    for shape in shapes:
-        places = start + np.arange(math.prod(shape), dtype=np.int32)
-        start += len(places)
-        if len(places) < _SHORTEST:
-            continue
-        table = places.reshape(next(n for n in shape if n > 1), -1)
-        if min(table.shape) > _MOST_CHANNELS:
-            width = table.shape[1]
-            views.append((places[None], (1, 2, width - 1, width, width + 1)))
-            tables.append((int(places[0]), *table.shape))
-        elif max(table.shape) >= _SHORTEST:
-            lengthwise = table.T if len(table) > table.shape[1] else table
-            series.setdefault(max(table.shape), []).extend(lengthwise)
-    for length, channels in series.items():
-        for first in range(0, len(channels), _MOST_CHANNELS):
-            rows = np.array(channels[first : first + _MOST_CHANNELS])
-            order = max(min(4 // len(rows), length // 8), 1)
-            views.append((rows, tuple(range(1, order + 1))))
-    return sorted(views, key=lambda view: -view[0].size)[:_MOST_VIEWS], tuple(tables)
+def _table(view: View) -> tuple[int, int, int] | None:
+    if not view.width or len(view.places) > 1:
+        return None
+    lines, is_by_rows = view.places.size // view.width, np.diff(view.places[0, :2]) == 1
+    return int(view.places[0, 0]), *((lines, view.width) if is_by_rows else (view.width, lines))
 
 
 def _reference(observed: np.ndarray, rows: np.ndarray, lags: tuple[int, ...]) -> Reference:
@@ -110,7 +91,9 @@ def _reference(observed: np.ndarray, rows: np.ndarray, lags: tuple[int, ...]) ->
     unit = 1.25 * np.abs(values - centre).mean(axis=1, keepdims=True)
     unit = np.where(unit > 0, unit, np.maximum(np.abs(centre), 1))
     x = np.clip((values - centre) / unit, -8, 8)
-    levels = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, _KNOTS + 2))
+    levels = 0.5 - 0.5 * np.cos(
+        np.linspace(0, np.pi, np.clip(_KNOTS_IN_A_VIEW // len(x), 4, _KNOTS) + 2)
+    )
     knots = np.quantile(x, levels, axis=1).T
     design = _lagged(np, x, lags)
     moments = design @ design.T / x.shape[1] + (1e-3 + 2 / x.shape[1]) * np.eye(len(design))
@@ -158,13 +141,23 @@ def _marginal(x: Array, knots: Array) -> Array:
     return jnp.concatenate(parts)
 
 
+def _extremes(x: Array, knots: Array) -> Array:
+    """Soft minima and maxima of each channel, on the scale of its outermost values."""
+    gaps = jnp.maximum(jnp.stack([knots[:, 3] - knots[:, 0], knots[:, -1] - knots[:, -4]], 1), 0.01)
+    sides = jnp.stack([-x, x], axis=1) / gaps[..., None]
+    peaks = sides.max(axis=2, keepdims=True)
+    terms = jnp.exp(jnp.maximum(sides - peaks, -10))
+    softened = [peaks[..., 0] + jnp.log(_mean(terms**power)) / power for power in (1, 4)]
+    return jnp.concatenate(softened).ravel()
+
+
 def _linear(x: Array, lags: tuple[int, ...]) -> Array:
     """An autoregression, a spectrum and a shape. They hold however far off the scale is."""
-    channels, length = x.shape
+    channels = len(x)
     mean = x.mean(axis=1, keepdims=True)
     sd = jnp.sqrt(((x - mean) ** 2).mean(axis=1, keepdims=True) + 1e-12)
     w = (x - mean) / sd
-    design = _lagged(jnp, w, lags)[:, max(lags) :]
+    design = _lagged(jnp, w, lags)[:, max(lags, default=0) :]
     moments = design @ design.T / design.shape[1] + 1e-5 * jnp.eye(len(design))
     factor = linalg.plain_cholesky(moments)
     inverse = linalg.inverse_factor(factor)
@@ -173,19 +166,23 @@ def _linear(x: Array, lags: tuple[int, ...]) -> Array:
     equations = inverse[-channels:] * noise * sd
     slopes = equations[:, 1:] / jnp.tile(sd[:, 0], len(lags) + 1)
     intercepts = slopes @ jnp.tile(mean[:, 0], len(lags) + 1) - equations[:, 0]
-    power = jnp.abs(linalg.rfft(w)) ** 2
-    edges = np.unique(np.geomspace(1, power.shape[1], 13).astype(int))
-    bands = np.digitize(np.arange(power.shape[1]), edges)[:, None] == np.arange(1, len(edges))
     parts = [
         jnp.arcsinh(mean),
         jnp.log(sd),
         jnp.log(noise * sd),
-        jnp.arcsinh(slopes),
+        jnp.arcsinh(slopes if lags else slopes[np.tril_indices(channels, -1)]),
         jnp.arcsinh(intercepts),
-        jnp.log(power @ bands.astype(np.float32) / length + 1e-6),
+        *([_spectrum(w)] if lags else []),
         shape_of(w),
     ]
     return jnp.concatenate([part.ravel() for part in parts])
+
+
+def _spectrum(x: Array) -> Array:
+    power = jnp.abs(linalg.rfft(x)) ** 2
+    edges = np.unique(np.geomspace(1, power.shape[1], 13).astype(int))
+    bands = np.digitize(np.arange(power.shape[1]), edges)[:, None] == np.arange(1, len(edges))
+    return jnp.log(power @ bands.astype(np.float32) / x.shape[1] + 1e-6)
 
 
 def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a summary is learned from, and what learning one gives."""
 
 import dataclasses
+import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -80,7 +81,15 @@ class Fitted(NamedTuple):
     is_misfit: Array  # Whether parts of the observed data point to different parameters.
 
 
+class Stage(enum.IntEnum):
+    """How far a run has come."""
+
+    EARLY = 0
+    LATE = 1  # The examples are near enough to the posterior for a trained summary to be tried.
+    LAST = 2
+
+
 class Learner(Protocol):
     """A pytree that fits one kind of summary. It may keep what a later round can use again."""
 
-    def fit(self, key: Array, examples: Examples) -> tuple["Learner", Fitted]: ...
+    def fit(self, key: Array, examples: Examples, stage: Stage) -> tuple["Learner", Fitted]: ...

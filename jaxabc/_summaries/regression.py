@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
-from jaxabc._numerics import linalg, rows
-from jaxabc._numerics.layout import static
+from jaxabc._densities.network import MOST_SHEARED
+from jaxabc._numerics import linalg, rows, weighted
 from jaxabc._numerics.training import in_time
-from jaxabc._summaries import embedding, ridge
+from jaxabc._summaries import embedding, ridge, scores
 from jaxabc._summaries.cache import Cache
 from jaxabc._summaries.comparing import compare
 from jaxabc._summaries.pooling import Pooling
-from jaxabc._summaries.protocol import Examples, Fitted
+from jaxabc._summaries.protocol import Examples, Fitted, Stage
 from jaxabc._summaries.residuals import neighbours
 from jaxabc._summaries.ridge import Fit, Fits, Ridges
+from jaxabc._summaries.row_network import Weights
 from jaxabc._summaries.scaling import Scaling
+from jaxabc._summaries.scores import Score
 from jaxabc._summaries.statistics import (
     GAUSSIAN,
     Predictions,
@@ -29,47 +32,99 @@ from jaxabc._summaries.statistics import (
     first_joined,
     fit_statistics,
 )
+from jaxabc._summaries.structure import View
 
 _SPREADS, _MOST_PAIRED = 2, 6  # Summaries of the spread; and parameters whose products all count.
 _LEAST_EXPLAINED, _MUCH_EXPLAINED = 0.02, 0.15
+_GAIN_AMONG_MANY = 1.5
+_MOST_SCORED = 10  # Parameters. More are seldom shared by all rows.
+_SCORE_STEPS = {Stage.LATE: 500, Stage.LAST: 1000}
 
 
-@jax.tree_util.register_dataclass
+class Trial(NamedTuple):
+    """What is known of a trained summary."""
+
+    weights: Weights | None = None  # Once it has paid.
+    has_failed: bool = False
+
+
 @dataclasses.dataclass(frozen=True)
 class RegressionLearner:
-    """It keeps each simulation's pooled statistics, and an embedding's weights for each fold."""
+    """It keeps each simulation's pooled statistics, and the weights of trained summaries."""
 
     pooling: Pooling
     cache: Cache
-    encoders: embedding.Encoder | None
-    lags: tuple[int, ...] = static()
-    width: int = static()
-    num_parameters: int = static()
+    encoders: embedding.Encoder | None  # One for each fold.
+    score: Score | None  # Untrained, for the largest view.
+    trial: Trial
+    width: int
+    num_parameters: int
 
     @classmethod
     def of(
-        cls, pooling: Pooling, encoder: embedding.Encoder | None, width: int, d: int, rows: int
+        cls,
+        observed: np.ndarray,
+        views: list[View],
+        encoder: embedding.Encoder | None,
+        width: int,
+        d: int,
+        rows: int,
+        trial: Trial,
     ) -> "RegressionLearner":
         """For `d` parameters, and a table of which about so many `rows` are in use at a time."""
+        pooling = Pooling.around(observed, views)
         encoders = jax.tree.map(lambda x: np.stack([x, x]), encoder)
         cache = Cache.empty(rows, sum(pooling.widths))
-        return cls(jax.device_put(pooling), cache, encoders, neighbours(pooling), width, d)
+        score = Score.untrained(views[0], observed, d) if views and d <= _MOST_SCORED else None
+        if trial.weights and not (score and _shapes(trial.weights) == _shapes(score.weights)):
+            trial = Trial()  # The structure has changed since.
+        return cls(jax.device_put(pooling), cache, encoders, score, trial, width, d)
 
-    def fit(self, key: Array, examples: Examples) -> tuple["RegressionLearner", Fitted]:
+    def fit(
+        self, key: Array, examples: Examples, stage: Stage
+    ) -> tuple["RegressionLearner", Fitted]:
         d, encoders = self.num_parameters, self.encoders
         cache, pooled = _pooled(self.cache, self.pooling, examples)
-        statistics = fit_statistics(examples, self.pooling, d=d, lags=self.lags)
+        statistics = fit_statistics(examples, self.pooling, d=d, lags=neighbours(self.pooling))
         if encoders is not None:
             trained = in_time(embedding.fit, key, encoders, examples)
             statistics = statistics._replace(embedding=trained)
             encoders = statistics.embedding.encoder  # type: ignore[union-attr]
-        ridges, scaling, targets = _prepared(columns(statistics, examples, pooled), examples, d=d)
-        means, products, is_plain, comparison = _means(ridges, _fit(ridges, targets), targets, d=d)
-        spreads = _fit(ridges, products), is_plain
-        fitted = _summary(
-            statistics, scaling, ridges, means, spreads, comparison, d=d, width=self.width
+        learner = dataclasses.replace(self, cache=cache, encoders=encoders)
+        regress = partial(
+            self._regress, statistics, examples, columns(statistics, examples, pooled)
         )
-        return dataclasses.replace(self, cache=cache, encoders=encoders), fitted
+        if self.score is None:
+            return learner, regress([])
+        if self.trial.weights is None:
+            # With zeros in the score's place, the regressions are compiled once.
+            fitted = regress([np.zeros((len(pooled), n), pooled.dtype) for n in (d + 1, d)])
+            if self.trial.has_failed or stage == Stage.EARLY:
+                return learner, fitted
+        score = dataclasses.replace(self.score, weights=self.trial.weights or self.score.weights)
+        steps = np.int32(_SCORE_STEPS[max(stage, Stage.LATE)])
+        score = in_time(scores.fit, key, score, examples, steps)
+        if self.trial.weights is None and not scores.pays(score, examples, fitted.values):
+            return dataclasses.replace(learner, trial=Trial(has_failed=True)), fitted
+        fitted = regress(scores.columns(score, examples, np.int32(len(pooled))))
+        fitted = fitted._replace(summary=fitted.summary._replace(score=score))
+        return dataclasses.replace(learner, trial=Trial(score.weights)), fitted
+
+    def _regress(
+        self, statistics: Statistics, examples: Examples, groups: list[Array], scored: list[Array]
+    ) -> Fitted:
+        d, groups = self.num_parameters, groups + scored
+        ridges, scaling, targets = _prepared(groups, examples, d=d)
+        fits = _fit(ridges, targets)
+        means, products, is_plain, comparison = _means(ridges, fits, targets, d=d)
+        # A regression serves the whole region. The score is best at its centre, so it stays unmixed.
+        score = [_alone(fits, group=len(groups) - 1, d=d)] if scored else []
+        parts = statistics, scaling, ridges, score, means, (_fit(ridges, products), is_plain)
+        return _summary(*parts, comparison, d=d, width=self.width)
+
+
+def _shapes(weights: Weights) -> list[tuple[int, ...]]:
+    return [x.shape for x in weights]
 
 
 @compiled(effort=1)
@@ -116,13 +171,18 @@ def _fit(ridges: Ridges, targets: Array) -> Fits:
         return ridges.fit(targets)
 
 
+@compiled(effort=0)
+def _alone(fits: Fits, *, group: int, d: int) -> Fit:
+    return Fit(fits.slopes[:, group, :d], fits.held_out[:, group, :d])
+
+
 @compiled(effort=1)
-def _means(ridges: Ridges, fits: Fits, targets: Array, *, d: int) -> tuple[Fit, Array, Array, Any]:
+def _means(ridges: Ridges, fits: Fits, targets: Array, *, d: int) -> tuple[Any, ...]:
     """Predictions of the targets, and the products of their errors.
 
     With them come whether they use the Gaussian statistics alone, and how the data `compare`.
     """
-    is_training, sample = ridges.is_training, rows.cycled(ridges.is_training, 8192)
+    is_training, sample = ridges.is_training, rows.cycled(ridges.is_training, 4096)
 
     def attempt(is_plain: Array) -> tuple[Fit, Array]:
         fit = ridge.stacked(fits, _allowed(ridges, is_plain))
@@ -141,7 +201,10 @@ def _means(ridges: Ridges, fits: Fits, targets: Array, *, d: int) -> tuple[Fit, 
     # correct them. So those must pay their way, and dearly if the data are unusual.
     gains = errors[1] / errors[0]
     is_plain = jnp.where(is_misfit, gains[:d].max() < 2, gains.max() < 1.04)
-    means = jax.tree.map(lambda x: x[is_plain.astype(int)], both)
+    # With many parameters, the likelihood cannot follow a summary that is a curved function of the
+    # others, and would count it twice.
+    is_each_plain = is_plain | ((d > MOST_SHEARED) & (gains < _GAIN_AMONG_MANY))
+    means = jax.tree.map(lambda x: jnp.where(is_each_plain, x[1], x[0]), both)
     products = _products(targets - means.held_out, is_training, d)
     return means, products, is_plain, (distances, is_misfit)
 
@@ -151,6 +214,7 @@ def _summary(
     statistics: Statistics,
     scaling: tuple[Scaling, Array],
     ridges: Ridges,
+    score: list[Fit],
     means: Fit,
     spreads: tuple[Fits, Array],
     comparison: tuple[Array, Array],
@@ -161,11 +225,12 @@ def _summary(
     (fits, is_plain), is_training = spreads, ridges.is_training
     with linalg.exact_matmul():
         spread = ridge.stacked(fits, _allowed(ridges, is_plain))
-        axes, useful = _informative(means.held_out, spread.held_out, is_training, d, width)
+        blocks = [*score, means, spread]
+        axes, useful = _informative([x.held_out for x in blocks], is_training, d, width)
         # Any d predictions are those of some parameters. More may contradict each other.
         used = jnp.minimum(useful, jnp.where(comparison[1], d, width)).astype(jnp.int32)
         axes *= jnp.arange(width) < used
-        slopes, values = (jnp.hstack(pair) @ axes for pair in zip(means, spread, strict=True))
+        slopes, values = (jnp.hstack(pair) @ axes for pair in zip(*blocks, strict=True))
         summary = Predictions(statistics.of_fold(0), scaling[0], -scaling[1] @ slopes, slopes)
     return Fitted(summary, values, used, False, *comparison)
 
@@ -176,38 +241,49 @@ def _allowed(ridges: Ridges, is_plain: Array) -> Array:
 
 def _errors(x: Array, targets: Array, count: Array, d: int) -> Array:
     """Mean squared errors, less what is only a bend that the likelihood's network can follow."""
-    bends = _products(jnp.clip(x, -3, 3), jnp.ones(len(x), bool), d) * (count > 1000)
-    x = jnp.hstack([x, bends])
-    slopes = linalg.regression(x, targets, jnp.full(len(x), 1 / len(x)))
-    return jnp.var(targets - x @ slopes, axis=0) + 1e-9
+    even = jnp.full(len(x), 1 / len(x))
+    errors = targets - x @ linalg.regression(x, targets, even)
+    factor = linalg.cholesky(weighted.covariance(x[:, :d], even) + _LEAST_EXPLAINED * jnp.eye(d))
+    white = (x[:, :d] - even @ x[:, :d]) @ linalg.inverse_factor(factor).T
+    white /= jnp.maximum(jnp.linalg.norm(white, axis=1, keepdims=True) / (d**0.5 + 2), 1)
+
+    def left(error: Array) -> Array:
+        """After the quadratic form that its moments suggest (Li 1992), which has two parts."""
+        error -= error.mean()
+        parts = jnp.sum(white @ (white.T * error @ white) * white, 1), jnp.sum(white**2, 1)
+        bends = jnp.stack([part / (part.std() + 1e-20) for part in parts], axis=1) * (count > 1000)
+        return jnp.var(error - bends @ linalg.regression(bends, error, even)) + 1e-9
+
+    return jax.lax.map(left, errors.T)
 
 
 def _informative(
-    means: Array, spreads: Array, is_training: Array, d: int, width: int
+    blocks: list[Array], is_training: Array, d: int, width: int
 ) -> tuple[Array, Array]:
     """Combinations of the predictions side by side, and how many of them explain something.
 
+    Each block adds what those before it do not tell. The last two are of the means and the spreads.
     Noise would only give the likelihood's network more to overfit.
     """
     count, weights = is_training.sum(), is_training / is_training.sum()
-
-    def principal(values: Array) -> tuple[Array, Array, Array]:
-        explained, axes = linalg.eigh(values.T * weights @ values)
-        # Beyond chance, and enough for the network to learn from so many rows.
-        is_useful = explained > 10 / count + jnp.minimum(_LEAST_EXPLAINED, 200 / count)
-        return explained, axes[:, ::-1], is_useful[::-1]
-
-    explained, mean_axes, of_means = principal(means)
-    # Of the spreads, what the means do not already tell.
-    known = means @ (mean_axes * of_means)
-    left = spreads - known @ linalg.regression(known, spreads, weights)
-    _, spread_axes, of_spreads = principal(left - weights @ left)
-    is_useful = jnp.hstack([of_means, of_spreads])
-    axes = jax.scipy.linalg.block_diag(mean_axes, spread_axes)[:, rows.first_rows(is_useful, width)]
+    known, variances, axes = blocks[0][:, :0], [], []
+    # Beyond chance, and enough for the network to learn from so many rows.
+    least = 10 / count + jnp.minimum(_LEAST_EXPLAINED, 200 / count)
+    for x in blocks:
+        x -= known @ linalg.regression(known, x, weights) if known.size else 0
+        explained, own = (y[..., ::-1] for y in linalg.eigh(weighted.covariance(x, weights)))
+        known = jnp.hstack([known, x @ (own * (explained > least))])
+        variances.append(explained)
+        axes.append(own)
+    variances[-1] *= (d <= MOST_SHEARED) | (variances[-1] > _MUCH_EXPLAINED)
+    is_useful = jnp.hstack(variances) > least
+    chosen = jax.scipy.linalg.block_diag(*axes)[:, rows.first_rows(is_useful, width)]
     # Modes that simulate different data need summaries of their own.
-    room = _SPREADS + jnp.where(jnp.sum(explained > _MUCH_EXPLAINED) <= d + _SPREADS, d, 2 * d)
+    room = jnp.where(jnp.sum(variances[-2] > _MUCH_EXPLAINED) <= d + _SPREADS, d, 2 * d)
+    room += _SPREADS + sum(jnp.sum(x > least) for x in variances[:-2])
     useful = jnp.where(is_useful.any(), jnp.minimum(is_useful.sum(), room), d)
-    return jnp.where(is_useful.any(), axes, jnp.eye(*axes.shape)), useful
+    means = jnp.eye(*chosen.shape, -sum(map(len, variances[:-2])))
+    return jnp.where(is_useful.any(), chosen, means), useful
 
 
 def _pairs(d: int) -> tuple[np.ndarray, np.ndarray]:

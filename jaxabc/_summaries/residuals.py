@@ -82,7 +82,8 @@ class Residuals:
         unit = jnp.sqrt(linalg.column_means(innovations(noise) ** 2)) + 1e-3
         white, views = innovations(z) / unit, [reference.rows for reference in pooling.references]
         gains = _lagged(scale, lags) / scale / unit
-        if (drift := drifts(z, white, parameters, count, gains, views, lags)) is not None:
+        series = [view for view, own in zip(views, pooling.lags, strict=True) if own]
+        if (drift := drifts(z, white, parameters, count, gains, series, lags)) is not None:
             drift = solver @ parameters @ drift
 
             def subtract(i: Array, white: Array) -> Array:

@@ -51,11 +51,15 @@ class Ridges:
         is_wanted: Array,
         groups: tuple[tuple[int, int], ...],
     ) -> tuple["Ridges", Array]:
-        """From the `features` of some rows, given their numbers. With it comes their mean."""
+        """From the `features` of some rows, given their numbers. With it comes their mean.
 
-        def moments(places: Array, mask: Array) -> tuple[Array, Array]:
+        No group crosses the start of the last.
+        """
+
+        def moments(places: Array, mask: Array) -> tuple[list[Array], Array]:
             x = features(places) * mask[:, None]
-            return x.T @ x, linalg.column_means(x) * len(x) / is_training.sum()
+            grams = [part.T @ part for part in jnp.split(x, [groups[-1][0]], axis=1)]
+            return grams, linalg.column_means(x) * len(x) / is_training.sum()
 
         def rotated(places: Array) -> list[Array]:
             x = features(places) - centre
@@ -63,8 +67,8 @@ class Ridges:
 
         places = jnp.arange(len(is_wanted))
         size = rows.block_size(len(places), groups[-1][1], 512)
-        gram, centre = rows.sum_rows(moments, is_training, size, places, is_training)
-        gram -= is_training.sum() * jnp.outer(centre, centre)
+        grams, centre = rows.sum_rows(moments, is_training, size, places, is_training)
+        gram = jax.scipy.linalg.block_diag(*grams) - is_training.sum() * jnp.outer(centre, centre)
         variances, axes = zip(*(linalg.eigh(gram[a:b, a:b]) for a, b in groups), strict=True)
         scores = rows.map_rows(rotated, is_wanted, size, places)
         return cls(is_training, is_wanted, list(variances), list(axes), scores, groups), centre

@@ -15,6 +15,7 @@ from jaxabc._summaries.pooling import Pooling
 from jaxabc._summaries.protocol import Examples
 from jaxabc._summaries.residuals import Residuals, components
 from jaxabc._summaries.scaling import Scaling
+from jaxabc._summaries.scores import Score
 
 # Places among the groups: the one that a Gaussian likelihood would use, and the first after the
 # entries and their sizes, which are many and seldom matter.
@@ -57,11 +58,17 @@ class Predictions(NamedTuple):
     scaling: Scaling
     intercept: Any
     slopes: Any
+    score: Score | None = None
 
     def __call__(self, data: Array) -> Array:
         with linalg.exact_matmul():
             groups = self.statistics.groups(data, jnp.nan_to_num(self.statistics.pooling(data)))
-            return self.intercept + self.scaling(jnp.concatenate(groups)) @ self.slopes
+            x = jnp.concatenate(groups + ([self.score(data)] if self.score else []))
+            # A score that did not pay has left columns of zeros.
+            return (
+                self.intercept
+                + self.scaling(jnp.pad(x, (0, len(self.slopes) - len(x)))) @ self.slopes
+            )
 
     def first(self, count: int) -> "Predictions":
         return self._replace(intercept=self.intercept[:count], slopes=self.slopes[:, :count])

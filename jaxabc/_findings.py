@@ -104,7 +104,11 @@ OF_POSTERIORS = {
         "If it is missing, pass a masked array. If the model makes it, write -999 for it in the "
         "simulator and the data.",
     ),
+    "misfit": ("The model cannot produce a feature of the data that moves the posterior.", _CHECK),
+    "slight_misfit": ("The data are somewhat unlike the model's simulations.", _CHECK),
+    "large_error": ("The posterior may be far from what more simulations would give.", _GO_ON),
 }
+NOTES = {"slight_misfit"}  # They are worth knowing, and raise no warning.
 
 
 def finding(code: str, message: str | None = None, remedy: str | None = None) -> Finding:
@@ -113,7 +117,7 @@ def finding(code: str, message: str | None = None, remedy: str | None = None) ->
 
 
 def as_warning(findings: Iterable[Finding]) -> str | None:
-    return " ".join(map(str, findings)) or None
+    return " ".join(str(x) for x in findings if x.code not in NOTES) or None
 
 
 def warn(findings: Iterable[Finding], stacklevel: int = 4) -> None:

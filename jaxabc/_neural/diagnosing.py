@@ -1,13 +1,19 @@
 """Saying when the posterior of `infer` may be wrong."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
-from jaxabc._findings import Finding, finding
+from jaxabc._findings import Finding, finding, listed
 from jaxabc._model.observed import Observed
-from jaxabc._neural.constant_entries import never_varied
+from jaxabc._model.space import TracedPrior
+from jaxabc._neural.constant_entries import unknown_codes
+from jaxabc._neural.misfit import Misfit, rows_needed
 from jaxabc._neural.record import Checkpoint
 from jaxabc._neural.steps import Estimate
+from jaxabc._results import density
+from jaxabc._results.errors import quantiles
 from jaxabc._results.rounding import rounding
 
 _LEAST_QUIET_POWER = 0.5
@@ -15,15 +21,33 @@ _LEAST_QUIET_POWER = 0.5
 # a budget, the region is as wide as a table's rows make it.
 _LEAST_WIDTH, _LEAST_WIDTH_IN_A_TABLE = 0.3, 0.1
 _NEAR = 100  # The latest simulations, which are near the posterior.
+_MUCH, _MUCH_OF_A_WIDTH = 0.5, 0.5  # In sds, and as a share.
+
+
+class Departure(NamedTuple):
+    """What the model cannot produce, and the posterior without it."""
+
+    misfits: list[Misfit]
+    estimate: Estimate | None
 
 
 def findings(
-    estimate: Estimate, run: Checkpoint, observed: Observed, has_budget: bool
+    estimate: Estimate,
+    departure: Departure | None,
+    run: Checkpoint,
+    observed: Observed,
+    prior: TracedPrior,
+    has_budget: bool,
 ) -> list[Finding]:
     posterior, checked = jax.device_get((estimate.posterior, estimate.coverage))
     data = run.table.data[: run.table.count]
-    is_unlike = bool(posterior.is_unusual or estimate.fitted.is_misfit)
-    found = never_varied(data, observed) + [finding("unlike_data")] * is_unlike
+    found = unknown_codes(data[-rows_needed(observed.size) :], observed)
+    found += [_misfit(estimate, departure, prior)] if departure else []
+    rest = departure.estimate if departure and departure.estimate else estimate
+    if rest.posterior.is_unusual:
+        found.append(finding("unlike_data"))
+    elif estimate.fitted.is_misfit and not departure:
+        found.append(finding("slight_misfit"))
     least = _LEAST_WIDTH if has_budget else _LEAST_WIDTH_IN_A_TABLE
     if posterior.is_uncovered or not posterior.width > least:
         found.append(finding("not_settled" if has_budget else "sparse_table"))
@@ -33,6 +57,56 @@ def findings(
             "The posterior was widened as far as that helps, and may be off."
         )
         found.append(finding("poor_coverage", message))
+    if estimate.replicates and "misfit" not in [x.code for x in found]:
+        found += _large_error(estimate, prior, has_budget)
     near = data[-_NEAR:][np.isfinite(data[-_NEAR:]).all(axis=1)]
     coarse = rounding(near, data, observed.summaries, posterior.pool.points, lambda: observed.names)
     return [*found, coarse] if coarse else found
+
+
+def _columns(estimate: Estimate, prior: TracedPrior) -> tuple[np.ndarray, np.ndarray]:
+    leaves, weights = jax.device_get(density.particles(prior.space, estimate.posterior.pool))
+    return np.hstack([x.reshape(len(x), -1) for x in leaves]).astype(float), weights.astype(float)
+
+
+def _misfit(estimate: Estimate, departure: Departure, prior: TracedPrior) -> Finding:
+    misfits, other = departure
+    said = "; ".join(f"{x.feature.name} {x.how}" for x in misfits)
+    message, them = f"The model cannot produce these data: {said}.", "them" if misfits[1:] else "it"
+    names = [x.feature.name for x in misfits]
+    remedy = f"Mend the model, or call infer again with resume=posterior and without={names!r}."
+    if other is None:
+        return finding("misfit", message, remedy)
+    (before, sd), (after, new_sd) = (quantiles(*_columns(x, prior)) for x in (estimate, other))
+    # Without a feature the posterior may be wider, and then moves further by chance.
+    moves = np.abs(after - before) / np.maximum(sd, new_sd)
+    changes = " and ".join(
+        f"{prior.layout.names('theta')[i]} from {before[i]:.3g} to {after[i]:.3g} ({moves[i]:.1f} sd)"
+        for i in np.argsort(-moves)[: np.clip(np.sum(moves >= _MUCH), 1, 3)]
+    )
+    further = ", or further" if other.posterior.is_uncovered else ""
+    message += f" Leaving {them} out moves {changes}{further}."
+    return finding("misfit" if moves.max() >= _MUCH else "slight_misfit", message, remedy)
+
+
+def _large_error(estimate: Estimate, prior: TracedPrior, has_budget: bool) -> list[Finding]:
+    assert estimate.replicates is not None
+    values, weights = _columns(estimate, prior)
+    of_median, of_width = estimate.replicates.errors(values, weights)
+    of_median /= quantiles(values, weights)[1]
+    sizes = np.maximum(of_median / _MUCH, of_width / _MUCH_OF_A_WIDTH)
+    if not len(places := np.flatnonzero(sizes > 1)):
+        return []
+    message = (
+        f"The posterior of {listed(prior.layout.names('theta'), places)} is uncertain: a median "
+        f"may be {of_median.max():.1f} sd off, and a width {of_width.max():.0%}."
+    )
+    more = "Raise max_simulations, and pass this posterior as resume=." if has_budget else ""
+    remedy = (
+        f"About {np.ceil(2 * sizes.max() ** 2):.0f} times as many simulations would help. {more}"
+    )
+    if estimate.is_full:
+        remedy = "More simulations would not help, for no more are learned from. Give a summary."
+    elif estimate.fitted.is_misfit:
+        remedy = "More simulations may not help, for the data are unlike them. Check the model."
+    return [finding("large_error", message, remedy.strip())]

@@ -1,7 +1,7 @@
 """`infer`: the posterior from raw data, in one call."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from jaxabc._results.simulations import Simulations
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.observing import observe
 from jaxabc._simulating.stored import read_table
+from jaxabc._summaries import features
 from jaxabc._summaries.embedding import Encoder
 from jaxabc._summaries.structure import stated_kinds
 
@@ -38,6 +39,7 @@ def infer(
     simulations: Simulations | None = None,
     embedding: Callable[[Any], Any] | None = None,
     structure: str | Mapping[str, str] | None = None,
+    without: str | Sequence[str] | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: Progress = None,
     max_seconds: float | None = None,
@@ -58,6 +60,8 @@ def infer(
             statistics. If it is a pytree, such as an Equinox module, its floats are trained.
         structure: what the data are: a `"set"` of rows in no order, a `"series"` or an `"image"`.
             Or a dict of those, for some of the data's arrays. By default the simulations tell.
+        without: features of the data to ignore, by the names that a misfit's finding gives them.
+            With `resume` and the same budget, it takes no new simulation.
         mesh: a `jax.sharding.Mesh` over which to spread the simulations.
         progress: whether to show a progress bar. By default, in terminals and notebooks. Or a
             function, which is called after each round with `num_simulations` and `num_failed`.
@@ -92,7 +96,9 @@ def infer(
             data.check()
         encoder = None if embedding is None else Encoder.of(embedding, data.layout, data.size)
         kinds = stated_kinds(structure, data.layout.leaf_names(""))
-        run = InferRun(key, Backend.of(traced, data, driver), budget, earlier, encoder, kinds)
+        ignored = features.named(without, data)
+        backend = Backend.of(traced, data, driver)
+        run = InferRun(key, backend, budget, earlier, encoder, kinds, ignored)
         posterior = driver.drive(run)
         driver.save(posterior)
     warn(posterior.diagnostics)

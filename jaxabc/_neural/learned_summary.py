@@ -13,6 +13,7 @@ from jaxabc._model.absences import Absences, padded
 from jaxabc._model.arrays import as_tree
 from jaxabc._model.observed import Observed
 from jaxabc._numerics.layout import PyTree, ravel
+from jaxabc._summaries import features
 from jaxabc._summaries.entries import Entries
 from jaxabc._summaries.statistics import Predictions
 
@@ -25,13 +26,14 @@ class LearnedSummary(NamedTuple):
     fill: Any  # The constant that stood in each gap of the observed data, and NaN elsewhere.
     like: "Like | None"
     absences: Absences | None = None
+    without: tuple[features.Feature, ...] = ()
 
     def __call__(self, data: PyTree) -> Array:
         summaries = self.first(data) if self.first else data
         leaves = self.like.arrays(summaries) if self.like else as_tree(summaries)
         if self.absences and not self.like:
             leaves = list(map(padded, jax.tree.leaves(leaves), self.absences.shapes))
-        return _summarise(self.learned, self.fill, self.absences, leaves)
+        return _summarise(self.learned, self.fill, self.absences, self.without, leaves)
 
 
 @jax.tree_util.register_static
@@ -47,8 +49,13 @@ class Like:
 
 @compiled()
 def _summarise(
-    learned: Entries | Predictions, fill: Array, absences: Absences | None, data: PyTree
+    learned: Entries | Predictions,
+    fill: Array,
+    absences: Absences | None,
+    without: Any,
+    data: PyTree,
 ) -> Array:
     flat = jnp.where(jnp.isnan(fill), ravel(data), fill)
     flat = absences(flat) if absences else flat
-    return jnp.where(jnp.isfinite(flat).all(), learned(flat), jnp.nan)
+    found = learned(features.without(without, flat[None], jnp)[0])
+    return jnp.where(jnp.isfinite(flat).all(), found, jnp.nan)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ from jaxabc._neural.learned_summary import LearnedSummary, Like
 from jaxabc._neural.proposing import CLOUD
 from jaxabc._neural.schedule import Round
 from jaxabc._results import posterior_files
+from jaxabc._results.errors import Replicates
 from jaxabc._results.records import Record
 from jaxabc._simulating.table import Table, count_failed
+from jaxabc._summaries.features import Feature
 from jaxabc._summaries.regression import Trial
 
 
@@ -40,6 +43,7 @@ class Checkpoint:
     absences: Absences | None = None
     finds_absences: bool = True  # A run of version 2 took every NaN for a gap, and goes on so.
     trial: Trial = dataclasses.field(default_factory=Trial)
+    without: tuple[str, ...] = ()  # The names of the features that were erased.
 
     def __repr__(self) -> str:
         return f"<{self.table.count:,} simulations of infer, for resume=>"
@@ -66,6 +70,7 @@ class Checkpoint:
             "first_failure": self.first_failure,
             "finds_absences": self.finds_absences,
             "row_network_failed": self.trial.has_failed,
+            "without": self.without,
         }
         return {"simulations": group}, facts
 
@@ -94,6 +99,7 @@ class Checkpoint:
             absences=decoded(group.get("absences")),
             finds_absences=facts.get("finds_absences", False),
             trial=Trial(decoded(group.get("row_network")), facts.get("row_network_failed", False)),
+            without=tuple(facts.get("without", ())),
         )
 
 
@@ -119,6 +125,8 @@ class InferRecord(Record):
     summary: Any
     first: Any  # The model's own summary; True if it has one that is not at hand.
     observed: Observed | None = None  # A file does not have their structure.
+    replicates: Replicates | None = None
+    without: Sequence[Feature] = ()
 
     def learned_summary(self, observed: Any) -> LearnedSummary:
         """`observed` has NaN in its gaps."""
@@ -137,7 +145,7 @@ class InferRecord(Record):
         is_gap = np.isnan(absences(np.asarray(observed))[:size] if absences else observed)
         fill = np.where(is_gap, self.checkpoint.observed[:size], np.nan)
         like = self.observed and Like(self.observed)
-        return LearnedSummary(self.first, self.summary, fill, like, absences)
+        return LearnedSummary(self.first, self.summary, fill, like, absences, tuple(self.without))
 
     def meet(self, model: Model) -> None:
         if self.first is True and model.summary is not None:
@@ -145,9 +153,11 @@ class InferRecord(Record):
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         groups, facts = self.checkpoint.stored()
-        return groups | {"summary": encoded(self.summary)}, facts | {
-            "has_own_summary": self.first is not None
-        }
+        groups["summary"] = encoded(self.summary)
+        groups["replicates"] = self.replicates and self.replicates._asdict()
+        groups["erased"] = [{"places": x.places, "others": x.others} for x in self.without]
+        facts["erased"] = [{"kind": x.kind, "name": x.name, "lag": x.lag} for x in self.without]
+        return groups, facts | {"has_own_summary": self.first is not None}
 
     @classmethod
     def read(cls, contents: storage.Contents) -> "InferRecord | None":
@@ -155,6 +165,8 @@ class InferRecord(Record):
         if (checkpoint := Checkpoint.read(contents)) is None:
             return None
         findings = posterior_files.findings(facts["findings" if version > 2 else "warning"])
-        return cls(
-            checkpoint, findings, decoded(groups["summary"]), facts["has_own_summary"] or None
-        )
+        summaries = decoded(groups["summary"]), facts["has_own_summary"] or None
+        replicates = groups.get("replicates") and Replicates(**groups["replicates"])
+        erased = zip(groups.get("erased", []), facts.get("erased", []), strict=True)
+        without = [Feature(**arrays, **rest) for arrays, rest in erased]
+        return cls(checkpoint, findings, *summaries, None, replicates, without)

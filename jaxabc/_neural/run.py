@@ -14,7 +14,7 @@ from jaxabc._driver.reasons import StopReason
 from jaxabc._driver.signals import uninterrupted
 from jaxabc._findings import finding
 from jaxabc._model.probe import Probe
-from jaxabc._neural import diagnosing, learning, proposing, steps
+from jaxabc._neural import diagnosing, learning, misfit, proposing, steps
 from jaxabc._neural.record import Checkpoint, InferRecord
 from jaxabc._neural.schedule import Round, Schedule
 from jaxabc._neural.selecting import Selection, Sizes
@@ -25,12 +25,14 @@ from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.resuming import check_same_model
 from jaxabc._simulating.stored import UsersTable
 from jaxabc._simulating.table import Filler, Table
-from jaxabc._summaries import structure
+from jaxabc._summaries import features, structure
 from jaxabc._summaries.embedding import Encoder
+from jaxabc._summaries.features import Feature
 from jaxabc._summaries.protocol import Learner
 from jaxabc._summaries.regression import Trial
 
 _NARROWING = 8  # A region of a table keeps at least one in so many of the last one's rows.
+_MOST_MOVES = 5
 
 
 class InferRun:
@@ -42,6 +44,7 @@ class InferRun:
         earlier: UsersTable | Checkpoint | None = None,
         encoder: Encoder | None = None,
         kinds: Sequence[str] = (),
+        without: Sequence[Feature] = (),
     ):
         model, observed = backend.model, backend.observed
         assert observed is not None
@@ -72,8 +75,11 @@ class InferRun:
         schedule = Schedule.of(backend, budget, self._given, table.count)
         sizes = Sizes.of(rows, space.size, entries)
         self._problem = problem = steps.Problem(key, space, observed.summaries, sizes, schedule)
+        self._without = tuple(without)
+        self._is_changed = isinstance(earlier, Checkpoint) and earlier.without != self._names
         self._encoder, self._kinds = encoder, kinds
-        self._trial = earlier.trial if isinstance(earlier, Checkpoint) else Trial()
+        is_same = isinstance(earlier, Checkpoint) and not self._is_changed
+        self._trial = earlier.trial if is_same else Trial()  # type: ignore[union-attr]
         self._state, points = steps.start(problem, (), self._given)
         if isinstance(earlier, Checkpoint):
             next_round = schedule.resumed(earlier.round, table.count)
@@ -81,7 +87,12 @@ class InferRun:
         simulating, batch = problem.stream(steps.SIMULATING), schedule.batch
         self._filler = Filler(backend, simulating, table, points, batch, self._given, probe)
         self._estimate: steps.Estimate | None = None
+        self._departure: diagnosing.Departure | None = None
         self._stopped: StopReason | None = None
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(feature.name for feature in self._without)
 
     def advance(self) -> None:
         filler, total = self._filler, self._problem.schedule.total
@@ -96,14 +107,48 @@ class InferRun:
             if due == total:
                 break
             self._next_round()
-        if self._learn(total, is_last=True) is None:
+        if self._is_changed:
+            self._follow_posterior(total)
+        if (learned := self._learn(total, is_last=True)) is None:
             message = (
                 f"Almost all of {total:,} simulations failed, or they are too few. Call the "
                 "simulator on a draw from the prior to see why."
             )
             self._estimate = None
             raise RunError(with_cause(message, self._model.first_failure))
+        with self._driver.timing_training():
+            self._estimate = steps.replicate(self._problem, self._state, *learned)
+            self._departure = self._look_for_misfit(learned[1])
         self._report()
+
+    def _follow_posterior(self, count: int) -> None:
+        """Without a feature, the posterior may lie beyond the region that was chosen with it."""
+        points = self._filler.table.points
+        wanted = np.array([count, min(count, 1000 + 100 * self._problem.space.size)], np.int32)
+        for _ in range(_MOST_MOVES):
+            if not (learned := self._learn(count)) or not learned[0].posterior.is_uncovered:
+                return
+            after = steps.propose(self._problem, self._state, *learned, points)[0]
+            region, cloud, _ = proposing.rows_around(after.region, points, *wanted)
+            self._state = self._state._replace(cloud=cloud, region=region, learners=after.learners)
+
+    def _look_for_misfit(self, selection: Selection) -> diagnosing.Departure | None:
+        """If the model cannot produce some features, the last round is learned without them."""
+        examples, observed = selection.examples, self._observed
+        rows = np.flatnonzero(jax.device_get(examples.is_training))
+        rows = rows[: misfit.rows_needed(observed.size)]
+        data = jax.device_get(self._filler.table.data)[jax.device_get(examples.data.ids)[rows]]
+        data = features.without(self._problem.without, np.vstack([data, observed.summaries]))
+        found = [x for x in misfit.misfits(data, observed) if x.feature.name not in self._names]
+        if not found:
+            return None
+        assert self._estimate is not None
+        more = *self._without, *(x.feature for x in found)
+        trial = Trial(has_failed=_trial_of(self._estimate.learners).has_failed)
+        problem, learners = self._setting(more, trial)
+        state, table = self._state._replace(learners=learners), self._filler.table
+        learned = steps.learn(problem, state, table, problem.schedule.total, is_last=True)
+        return diagnosing.Departure(found, learned and learned[0]._replace(again=None))
 
     def _next_round(self) -> None:
         problem, points, last = self._problem, self._filler.table.points, self._state.round
@@ -114,7 +159,9 @@ class InferRun:
         self._report()
 
     def _learn(self, count: int, is_last: bool = False) -> tuple[steps.Estimate, Selection] | None:
-        self._state = self._state._replace(learners=self._state.learners or self._learners())
+        if not self._state.learners:
+            self._problem, learners = self._setting(self._without, self._trial)
+            self._state = self._state._replace(learners=learners)
         with self._driver.timing_training():
             found = steps.learn(self._problem, self._state, self._filler.table, count, is_last)
         if found is None:
@@ -123,14 +170,18 @@ class InferRun:
         self._estimate = found[0]
         return found
 
-    def _learners(self) -> tuple[Learner, ...]:
+    def _setting(
+        self, without: Sequence[Feature], trial: Trial
+    ) -> tuple[steps.Problem, tuple[Learner, ...]]:
         """The first round's simulations show the structure of the data."""
         problem, observed = self._problem, self._observed
         count = min(self._given or problem.schedule.first(0).due, 2 * structure.SIMULATIONS)
-        first = np.asarray(self._filler.table.data[:count])
+        first = jax.device_get(self._filler.table.data[:count])
         views = structure.find_views(first, observed.shapes, self._kinds)
-        parts = problem.space.size, problem.sizes, self._encoder, self._trial
-        return learning.learners_for(observed, views, *parts)
+        without = tuple(feature.among(views) for feature in without)
+        own = features.without(without, np.asarray(observed.summaries)[None])[0]
+        parts = problem.space.size, problem.sizes, self._encoder, trial
+        return problem._replace(without=without), learning.learners_for(own, views, *parts)
 
     def _from_prior(self, following: Round) -> None:
         """The rows to come are from the prior, unless a round has written over them."""
@@ -191,7 +242,8 @@ class InferRun:
             round=state.round,
             cloud=np.asarray(state.cloud),
             region=jax.device_get(state.region),
-            trial=getattr(state.learners[-1], "trial", Trial()) if state.learners else self._trial,
+            trial=_trial_of(state.learners) if state.learners else self._trial,
+            without=self._names,
             num_given=self._given,
             num_failed_trials=model.num_failed_trials,
             first_failure=model.first_failure,
@@ -201,7 +253,7 @@ class InferRun:
         estimate, checkpoint, observed = self._estimate, self.checkpoint(), self._observed
         assert estimate is not None and checkpoint is not None
         found = self._findings + diagnosing.findings(
-            estimate, checkpoint, observed, self._has_budget
+            estimate, self._departure, checkpoint, observed, self._model.prior, self._has_budget
         )
         found += prior_findings(self._model.prior, *estimate.posterior.pool[:2])
         if self._stopped is not None:
@@ -209,7 +261,13 @@ class InferRun:
             found.insert(0, finding("stopped_early", rough, self._stopped.message))
         summary, used = jax.device_get((estimate.fitted.summary, estimate.fitted.used))
         record = InferRecord(
-            checkpoint, found, summary.first(used), self._model.source.summary, observed
+            checkpoint,
+            found,
+            summary.first(used),
+            self._model.source.summary,
+            observed,
+            estimate.replicates,
+            self._problem.without,
         )
         pool, reason = estimate.posterior.pool, self._stopped or StopReason.MAX_SIMULATIONS
         finished = int(checkpoint.table.is_done.sum())  # With those that came out of turn.
@@ -218,6 +276,10 @@ class InferRun:
         origin = Origin("infer", observed.names, fixed=self._model.prior.atlas.fixed)
         rest = observed.shown(observed.summaries), outcome, origin, record
         return Posterior.of(self._model.prior, pool, estimate.likelihood, *rest)
+
+
+def _trial_of(learners: tuple[Learner, ...]) -> Trial:
+    return getattr(learners[-1], "trial", Trial())
 
 
 def _recognise(stored: Checkpoint, backend: Backend, budget: int) -> Probe:

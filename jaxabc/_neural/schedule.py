@@ -23,15 +23,15 @@ class Schedule(NamedTuple):
     batch: int
     length: int  # Of a round, until the proposal has settled.
     checked: int  # The last rows, which are held out.
-    given: int  # The first rows, which are the user's.
-    total: int
+    total: int  # Rows, with any that were given.
     looks_ahead: bool
+    given: int = 0
 
     @classmethod
     def of(cls, backend: Backend, budget: int, given: int, done: int) -> "Schedule":
         """For a table that starts with `given` rows, and has `done` by now."""
         if not budget:
-            return cls(1, 2048, min(given // 10, 10 * _MOST_CHECKED), given, given, False)
+            return cls(1, 2048, min(given // 10, 10 * _MOST_CHECKED), given, False, given)
         rounds = divisor_near(budget, min(math.ceil(3.5 * math.log10(budget) - 4), 12))
         # Workers may be asked for half a round ahead.
         length, parts = budget // rounds, 2 if backend.model.simulator is None else 1
@@ -42,9 +42,8 @@ class Schedule(NamedTuple):
         if parts == 1:  # A compiled simulator does whole batches only.
             total -= (total - done) % batch
         length = max(length // (parts * batch), 1) * parts * batch
-        return cls(
-            batch, length, min(budget // 10, _MOST_CHECKED), given, max(total, done), parts > 1
-        )
+        checked = min(budget // 10, _MOST_CHECKED)
+        return cls(batch, length, checked, max(total, done), parts > 1, given)
 
     def first(self, start: int) -> Round:
         due = self._end(start + self.length, self.length)

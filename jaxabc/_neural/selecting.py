@@ -35,6 +35,11 @@ class Sizes(NamedTuple):
     guiding: int  # The most near ones before the last round.
     modes: int  # That the summaries tell apart.
 
+    @property
+    def most(self) -> float:
+        """The near ones, if a larger table would not give more."""
+        return self.near if self.near < self.table else np.inf
+
     @classmethod
     def of(cls, rows: int, parameters: int, entries: int) -> "Sizes":
         unit = 2 ** int(np.clip(np.log2(2**25 / entries), 6, 10))

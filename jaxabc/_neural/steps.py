@@ -10,22 +10,31 @@ All arrays stay on the device. A step reads back only the few numbers that choos
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._compiling.cache import compiled
 from jaxabc._densities.likelihood import Likelihood, OneOf
 from jaxabc._densities.region import MOST_MODES, Region
 from jaxabc._model.drawing import prior_points, require_support
-from jaxabc._model.space import Space
+from jaxabc._model.space import Space, evaluate
 from jaxabc._neural import checks, learning, proposing, weighing
 from jaxabc._neural.schedule import Round, Schedule
 from jaxabc._neural.selecting import Selection, Sizes, select
 from jaxabc._numerics import random
+from jaxabc._results.errors import Replicates
 from jaxabc._simulating.table import Table
+from jaxabc._summaries import features
+from jaxabc._summaries.entries import Entries
+from jaxabc._summaries.features import Feature
 from jaxabc._summaries.protocol import Fitted, Learner, Stage
 
-SIMULATING, _PROPOSING, _LEARNING, _CHECKING, _STARTING = range(5)  # Streams of keys.
+SIMULATING, _PROPOSING, _LEARNING, _CHECKING, _STARTING, _REPLICATING = range(6)  # Streams of keys.
 _ROWS_FOR_A_MODE = 20  # In a round, for each parameter and one more.
+_REPLICATES = 4
+_LEAST_SHARE = 0.25  # Of a part's squared error: a network gains less from more rows than a mean.
+_LOSS = 0.015  # Of the information, that learned summaries lack with any budget, as in benchmarks.
 
 
 class Problem(NamedTuple):
@@ -36,6 +45,7 @@ class Problem(NamedTuple):
     observed: Array
     sizes: Sizes
     schedule: Schedule
+    without: tuple[Feature, ...] = ()  # They are erased from the observed data and the table's.
 
     def stream(self, purpose: int, number: int = 0) -> Array:
         return random.fold(random.fold(self.key, purpose), number)
@@ -56,6 +66,9 @@ class Estimate(NamedTuple):
     posterior: weighing.Weighed
     coverage: checks.Coverage | None  # Only the last round checks it.
     learners: tuple[Learner, ...]  # With what they keep for the next round.
+    again: Any  # The last round's `Lesson.again`.
+    replicates: Replicates | None = None
+    is_full: bool = False  # Whether it could not have learned from more simulations.
 
 
 def start(problem: Problem, learners: tuple[Learner, ...], given: int) -> tuple[State, np.ndarray]:
@@ -78,26 +91,54 @@ def learn(
     problem: Problem, state: State, table: Table, count: int, is_last: bool = False
 ) -> tuple[Estimate, Selection] | None:
     """From the first `count` rows. None if almost all of those in the region have failed."""
-    key, (_, space, observed, sizes, schedule) = problem.stream(_LEARNING, count), problem
+    key, (_, space, observed, sizes, schedule, without) = problem.stream(_LEARNING, count), problem
+    if without:
+        table = table._replace(data=_erased(without, table.data))
+        observed = _erased(without, observed[None])[0]
     ends = np.array([min(count, schedule.total - schedule.checked), count], np.int32)
     selection = select(
         key, space, table, observed, state.region, ends, np.bool_(is_last), sizes=sizes
     )
     if not jax.device_get(selection.is_enough):
         return None
-    # A table's first rounds are all far from the posterior, though they have all of its rows.
     is_late = count - schedule.given >= (schedule.total - schedule.given) / 4 > 0
     stage = Stage.LAST if is_last else Stage.LATE if is_late else Stage.EARLY
     learners, lesson = learning.learn(key, state.learners, selection, state.region, stage)
-    likelihood, coverage = lesson.likelihood, None
+    likelihood, coverage, again = lesson.likelihood, None, None
     if is_last:
         trial = space, lesson.own, lesson.summaries, selection, state.cloud
-        coverage = checks.coverage(problem.stream(_CHECKING), *trial)
+        coverage, again = checks.coverage(problem.stream(_CHECKING), *trial), lesson.again
         likelihood = likelihood._replace(power=coverage.power)
     posterior = weighing.weigh(
         problem.stream(_CHECKING, count), space, likelihood, state.cloud, is_last
     )
-    return Estimate(lesson.fitted, likelihood, posterior, coverage, learners), selection
+    return Estimate(lesson.fitted, likelihood, posterior, coverage, learners, again), selection
+
+
+@compiled(effort=1)
+def _erased(without: tuple[Feature, ...], data: Array) -> Array:
+    return features.without(without, data, jnp)
+
+
+def replicate(problem: Problem, state: State, estimate: Estimate, selection: Selection) -> Estimate:
+    """Learns the last round's posterior again from parts of its simulations, to know its error.
+
+    A part's distance from the whole shows the whole's own error (Politis and Romano 1994).
+    """
+    assert estimate.again is not None
+    space, count, draws = problem.space, int(selection.size), []
+    size = min(count // 4 * 2, problem.sizes.guiding)
+    for number in range(_REPLICATES):
+        key = problem.stream(_REPLICATING, number)
+        likelihood = estimate.again(key, number * count // _REPLICATES // 2 * 2, size)
+        likelihood = likelihood._replace(power=estimate.likelihood.power)
+        points = weighing.weigh(key, space, likelihood, state.cloud, False).draws
+        leaves = jax.device_get(evaluate(space, points)[0])
+        draws.append(np.hstack([x.reshape(len(x), -1) for x in leaves]))
+    factor = max(size / (count - size), _LEAST_SHARE) ** 0.5
+    is_whole = isinstance(estimate.fitted.summary, Entries) and not estimate.fitted.drops_entries
+    found = Replicates(np.stack(draws), np.float64(factor), np.float64(0 if is_whole else _LOSS))
+    return estimate._replace(again=None, replicates=found, is_full=count >= problem.sizes.most)
 
 
 def propose(

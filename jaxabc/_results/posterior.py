@@ -27,7 +27,7 @@ from jaxabc._numerics import counter, mixing
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results import density, exports, posterior_files, records
-from jaxabc._results.printing import cause_of_failure
+from jaxabc._results.printing import cause_of_failure, columns
 from jaxabc._results.records import Origin, Outcome, Record
 from jaxabc._results.statistics import Weighted, draws
 
@@ -141,7 +141,7 @@ class Posterior(Weighted):
 
     @property
     def diagnostics(self) -> list[Finding]:
-        """Why this posterior should not be trusted; empty if it looks sound."""
+        """Why this posterior should not be trusted, and any notes; empty if it looks sound."""
         self._require_single("diagnostics")
         if self._record is not None:
             return list(self._record.findings)
@@ -249,6 +249,12 @@ class Posterior(Weighted):
         discrete = None if any(space.discrete) else False
         return Factor(sample, self.log_prob, transform, discrete, is_at_border=is_at_border)
 
+    def _errors(self) -> tuple[Any, Any]:
+        if not (self._record and self._record.replicates):
+            return super()._errors()
+        values = np.column_stack(list(columns(self.particles).values())).astype(float)
+        return self._record.replicates.errors(values, np.asarray(self.weights, float))
+
     def _notes(self) -> list[str]:
         is_refined = self._origin.method == "refine"
         how = "Corrected for the threshold, after" if is_refined else "Learned from"
@@ -259,6 +265,8 @@ class Posterior(Weighted):
         if self._likelihood is not None and self._likelihood.power < 1:
             factor = float(self._likelihood.power) ** -0.5
             notes.append(f"Widened by up to {factor:.2f} times, to cover fresh simulations")
+        if self._record and self._record.without:
+            notes.append(f"Fitted without {', and '.join(x.name for x in self._record.without)}")
         return notes
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxabc._numerics.layout import Layout, PyTree
+from jaxabc._results.errors import LEVELS
 
-_LEVELS = (0.05, 0.5, 0.95)
+HEADER = "mean", "sd", *(f"{level:.0%}" for level in LEVELS)
 
 
 def columns(particles: PyTree) -> dict[str, np.ndarray]:
@@ -20,16 +21,24 @@ def columns(particles: PyTree) -> dict[str, np.ndarray]:
     return dict(zip(names, values, strict=True))
 
 
-def posterior_rows(particles: PyTree, weights: ArrayLike) -> list[list[str]]:
-    rows = [["", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS)]]
-    shares = np.asarray(weights, float)
-    if not np.isfinite(shares).all():
-        return rows
-    for name, column in columns(particles).items():
+def statistics(particles: PyTree, weights: ArrayLike) -> dict[str, list[float]]:
+    """For each scalar parameter, those that `HEADER` names."""
+    found, shares = {}, np.asarray(weights, float)
+    for name, column in columns(particles).items() if np.isfinite(shares).all() else ():
         values = column.astype(float)
         mean = np.average(values, weights=shares)
         sd = math.sqrt(np.average((values - mean) ** 2, weights=shares))
-        quantiles = np.quantile(values, _LEVELS, weights=shares, method="inverted_cdf")
+        found[name] = [
+            mean,
+            sd,
+            *np.quantile(values, LEVELS, weights=shares, method="inverted_cdf"),
+        ]
+    return found
+
+
+def posterior_rows(particles: PyTree, weights: ArrayLike) -> list[list[str]]:
+    rows = [["", *HEADER]]
+    for name, (mean, sd, *quantiles) in statistics(particles, weights).items():
         # Enough digits to show the spread, however far from zero it lies.
         digits = 3 + int(math.log10(max(abs(mean) / sd, 1))) if sd > 1e-12 * abs(mean) else 6
         rows.append(

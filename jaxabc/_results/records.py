@@ -7,7 +7,7 @@ JAX transformation makes finds its record again by a tag, for as long as the rec
 import abc
 import hashlib
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxabc._driver.reasons import StopReason
 from jaxabc._findings import OF_POSTERIORS, Finding
 from jaxabc._model.model import Model
 from jaxabc._numerics import counter
+from jaxabc._results.errors import Replicates
 
 
 class Origin(NamedTuple):
@@ -33,6 +34,8 @@ class Origin(NamedTuple):
 class Record(abc.ABC):
     checkpoint: Any  # What `resume=` goes on from.
     findings: list[Finding]
+    replicates: Replicates | None = None
+    without: Sequence[Any] = ()  # The features that were erased from the data.
     tag = bytes(8)
 
     @property

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,16 @@ from jax.typing import ArrayLike
 from jaxabc._compiling import memory
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.flags import is_outermost
-from jaxabc._findings import Finding, as_warning
+from jaxabc._extras import require
+from jaxabc._findings import NOTES, Finding, as_warning
 from jaxabc._model.arrays import is_traced
 from jaxabc._numerics import hardware, random, weighted
 from jaxabc._numerics.batching import padded_size
 from jaxabc._numerics.layout import Layout, PyTree, ravel
 from jaxabc._results import printing
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Weighted(abc.ABC):
@@ -32,7 +36,7 @@ class Weighted(abc.ABC):
 
     @property
     def warning(self) -> str | None:
-        """The `diagnostics` as one text, with their remedies; None if it looks sound."""
+        """The `diagnostics` as one text, with remedies and no notes; None if it looks sound."""
         self._require_single("warning")
         return as_warning(self.diagnostics)
 
@@ -55,6 +59,26 @@ class Weighted(abc.ABC):
         levels = q if isinstance(q, Array) else np.asarray(q, float)
         return _statistic(self.particles, self.weights, levels, of=_quantiles)
 
+    def table(self) -> "DataFrame":
+        """A DataFrame with a row for each scalar parameter: its mean, sd, quantiles and errors.
+
+        `error` is how far the median may be from what unlimited simulations would give, in the
+        parameter's units. `width_error` is the same for the width of the 90% interval, as a share
+        of it. Each holds about nine times in ten. Only `infer` estimates them: otherwise, and
+        after a run that was stopped early, they are NaN.
+        """
+        self._require_single("table")
+        pandas, rows = (
+            require("pandas", "pandas"),
+            printing.statistics(self.particles, self.weights),
+        )
+        frame = pandas.DataFrame.from_dict(rows, orient="index", columns=list(printing.HEADER))
+        frame["error"], frame["width_error"] = self._errors()
+        return frame
+
+    def _errors(self) -> tuple[Any, Any]:
+        return np.nan, np.nan
+
     def resample(self, key: Array, n: int | tuple[int, ...]) -> PyTree:
         """`n` particles of equal weight, or a shape of them."""
         return draws(_resample, key, n, self.particles, self.weights, axis=self.weights.ndim - 1)
@@ -68,7 +92,8 @@ class Weighted(abc.ABC):
         return printing.as_html(*self._report()) if self.weights.ndim == 1 else None
 
     def _report(self) -> tuple[list[list[str]], list[str]]:
-        notes = self._notes() + ([f"Warning: {self.warning}"] if self.warning else [])
+        notes = self._notes() + [f"Note: {x}" for x in self.diagnostics if x.code in NOTES]
+        notes += [f"Warning: {self.warning}"] if self.warning else []
         return printing.posterior_rows(self.particles, self.weights), notes
 
     def _require_single(self, what: str) -> None:

@@ -1,6 +1,7 @@
 """The simplest summary: those entries of the data that depend on the parameters."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxabc._compiling.cache import compiled
 from jaxabc._numerics import linalg
 from jaxabc._numerics.layout import static
 from jaxabc._summaries.comparing import compare
-from jaxabc._summaries.protocol import Examples, Fitted, Stage
+from jaxabc._summaries.protocol import Examples, Fitted, Refit, Stage
 from jaxabc._summaries.scaling import Scaling
 
 
@@ -34,8 +35,11 @@ class EntryLearner:
     width: int = static()
     num_parameters: int = static()
 
-    def fit(self, key: Array, examples: Examples, stage: Stage) -> tuple["EntryLearner", Fitted]:
-        return self, _entries(examples, width=self.width, d=self.num_parameters)
+    def fit(
+        self, key: Array, examples: Examples, stage: Stage
+    ) -> tuple["EntryLearner", Fitted, Refit]:
+        fit = partial(_entries, width=self.width, d=self.num_parameters)
+        return self, fit(examples), fit
 
 
 @compiled(effort=0)

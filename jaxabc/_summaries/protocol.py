@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -89,7 +89,13 @@ class Stage(enum.IntEnum):
     LAST = 2
 
 
-class Learner(Protocol):
-    """A pytree that fits one kind of summary. It may keep what a later round can use again."""
+# Fits the last part of a summary again, with fewer of the same examples for training.
+Refit = Callable[[Examples], Fitted]
 
-    def fit(self, key: Array, examples: Examples, stage: Stage) -> tuple["Learner", Fitted]: ...
+
+class Learner(Protocol):
+    """It fits one kind of summary. It may keep what a later round can use again."""
+
+    def fit(
+        self, key: Array, examples: Examples, stage: Stage
+    ) -> tuple["Learner", Fitted, Refit]: ...

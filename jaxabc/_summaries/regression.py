@@ -18,7 +18,7 @@ from jaxabc._summaries import embedding, ridge, scores
 from jaxabc._summaries.cache import Cache
 from jaxabc._summaries.comparing import compare
 from jaxabc._summaries.pooling import Pooling
-from jaxabc._summaries.protocol import Examples, Fitted, Stage
+from jaxabc._summaries.protocol import Examples, Fitted, Refit, Stage
 from jaxabc._summaries.residuals import neighbours
 from jaxabc._summaries.ridge import Fit, Fits, Ridges
 from jaxabc._summaries.row_network import Weights
@@ -82,7 +82,7 @@ class RegressionLearner:
 
     def fit(
         self, key: Array, examples: Examples, stage: Stage
-    ) -> tuple["RegressionLearner", Fitted]:
+    ) -> tuple["RegressionLearner", Fitted, Refit]:
         d, encoders = self.num_parameters, self.encoders
         cache, pooled = _pooled(self.cache, self.pooling, examples)
         statistics = fit_statistics(examples, self.pooling, d=d, lags=neighbours(self.pooling))
@@ -91,33 +91,31 @@ class RegressionLearner:
             statistics = statistics._replace(embedding=trained)
             encoders = statistics.embedding.encoder  # type: ignore[union-attr]
         learner = dataclasses.replace(self, cache=cache, encoders=encoders)
-        regress = partial(
-            self._regress, statistics, examples, columns(statistics, examples, pooled)
-        )
-        if self.score is None:
-            return learner, regress([])
+        regress = partial(self._regress, statistics, columns(statistics, examples, pooled))
         if self.trial.weights is None:
             # With zeros in the score's place, the regressions are compiled once.
-            fitted = regress([np.zeros((len(pooled), n), pooled.dtype) for n in (d + 1, d)])
-            if self.trial.has_failed or stage == Stage.EARLY:
-                return learner, fitted
+            zeros = [np.zeros((len(pooled), n), pooled.dtype) for n in (d + 1, d) if self.score]
+            fitted = (unscored := partial(regress, zeros))(examples)
+            if self.score is None or self.trial.has_failed or stage == Stage.EARLY:
+                return learner, fitted, unscored
+        assert self.score is not None
         score = dataclasses.replace(self.score, weights=self.trial.weights or self.score.weights)
         steps = np.int32(_SCORE_STEPS[max(stage, Stage.LATE)])
         score = in_time(scores.fit, key, score, examples, steps)
         if self.trial.weights is None and not scores.pays(score, examples, fitted.values):
-            return dataclasses.replace(learner, trial=Trial(has_failed=True)), fitted
-        fitted = regress(scores.columns(score, examples, np.int32(len(pooled))))
-        fitted = fitted._replace(summary=fitted.summary._replace(score=score))
-        return dataclasses.replace(learner, trial=Trial(score.weights)), fitted
+            return dataclasses.replace(learner, trial=Trial(has_failed=True)), fitted, unscored
+        scored = partial(regress, scores.columns(score, examples, np.int32(len(pooled))))
+        fitted = (found := scored(examples))._replace(summary=found.summary._replace(score=score))
+        return dataclasses.replace(learner, trial=Trial(score.weights)), fitted, scored
 
     def _regress(
-        self, statistics: Statistics, examples: Examples, groups: list[Array], scored: list[Array]
+        self, statistics: Statistics, groups: list[Array], scored: list[Array], examples: Examples
     ) -> Fitted:
         d, groups = self.num_parameters, groups + scored
         ridges, scaling, targets = _prepared(groups, examples, d=d)
         fits = _fit(ridges, targets)
         means, products, is_plain, comparison = _means(ridges, fits, targets, d=d)
-        # A regression serves the whole region. The score is best at its centre, so it stays unmixed.
+        # A regression must serve the whole region, and would blur the score at its centre.
         score = [_alone(fits, group=len(groups) - 1, d=d)] if scored else []
         parts = statistics, scaling, ridges, score, means, (_fit(ridges, products), is_plain)
         return _summary(*parts, comparison, d=d, width=self.width)

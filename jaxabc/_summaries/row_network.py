@@ -1,9 +1,9 @@
 """A network that gives the density of each row of a data set, from the parameters and earlier rows.
 
 Every row is an example, so it learns from far fewer simulations than a network for whole data sets
-would. The past enters through a row's neighbours, and through a gated recurrence (Feng et al. 2024).
-Each channel is given those before it. A value is one of a few atoms, such as zero or a category, or
-else comes from a mixture of normals.
+would. The past enters through a row's neighbours, and through a recurrence whose gates depend on
+its input alone (Feng et al. 2024). Each channel is given those before it. A value is one of a few
+atoms, such as zero or a category, or else comes from a mixture of normals.
 
 Arrays have the shape (features, rows, data sets), which a CPU vectorises best.
 """

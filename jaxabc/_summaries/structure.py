@@ -111,7 +111,7 @@ def _has_order(x: np.ndarray) -> bool:
     lags = range(1, min(max(length // 4, 1), _MOST_LAGS) + 1)
 
     def likeness(x: np.ndarray) -> list[float]:
-        """Squared correlations at each lag: of a few channels with each other, or over all lines."""
+        """Squared correlations at each lag: between a few channels, or over all lines."""
         if x.shape[2] > _FEW:
             products = (np.einsum("nklt,nklt->nk", x[..., k:], x[..., :-k]) for k in lags)
         else:

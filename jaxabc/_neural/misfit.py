@@ -1,0 +1,124 @@
+"""Naming the features of the observed data that the model cannot produce.
+
+Each is compared with its values in the simulations near the posterior.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxabc._model.observed import Observed
+from jaxabc._neural.constant_entries import never_varied
+from jaxabc._numerics.scales import tame
+from jaxabc._summaries import features
+from jaxabc._summaries.features import Feature
+
+_NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**20, 100, 1000  # That are looked at.
+# A misfit lies so many times further from the median than all but 0.5% of the simulations.
+_LEAST_EXCESS, _LEAST_GAP = 1.6, 0.02
+_MOST_FEATURES, _MOST_TRIED, _MOST_ENTRIES = 3, 2, 5
+# Of those that explain a misfit, the one is named whose erasure keeps the most.
+_ORDER = "entry", "correlation", "autocorrelation", "shape", "spread", "mean"
+
+
+class Misfit(NamedTuple):
+    feature: Feature
+    how: str  # It differs from the simulations.
+    excess: float = np.inf
+
+
+def rows_needed(entries: int) -> int:
+    return int(np.clip(_NUMBERS // entries, 2 * _LEAST_ROWS, _MOST_ROWS))
+
+
+def misfits(data: np.ndarray, observed: Observed) -> list[Misfit]:
+    """From flat simulations, with the observed data as the last row."""
+    if len(data) <= _LEAST_ROWS:
+        return []
+    places = never_varied(data[:-1], data[-1])
+    places = places[places < observed.layout.size][:_MOST_ENTRIES]
+    how = "is {:g}, where the model always gives {:g}".format
+    found = [Misfit(features.entry(observed, i), how(*data[[-1, 0], i])) for i in places]
+    data = features.without([x.feature for x in found], data.astype(float))
+    for _ in range(_MOST_FEATURES):
+        suspects = _suspects(data, observed)
+        suspects = [x for x in suspects if x.feature.name not in [y.feature.name for y in found]]
+        if not suspects:
+            break
+        found += (best := _explanation(suspects, data, observed))
+        data = features.without([x.feature for x in best], data)
+    return found
+
+
+def _explanation(suspects: list[Misfit], data: np.ndarray, observed: Observed) -> list[Misfit]:
+    """The one whose erasure leaves the least misfit. A few entries count as one."""
+    entries = [x for x in suspects if x.feature.kind == "entry"]
+    options = [entries] if 0 < len(entries) <= _MOST_ENTRIES or entries == suspects else []
+    for kind in _ORDER[1:]:
+        own = [x for x in suspects if x.feature.kind == kind]
+        # A pattern that repeats every 7 rows also does every 14.
+        tried = own[:_MOST_TRIED] + [x for x in own if 2 * x.feature.lag == own[0].feature.lag > 0]
+        options += [[x] for x in sorted(tried, key=lambda x: x.feature.lag)]
+
+    def left(option: list[Misfit]) -> float:
+        rest = _suspects(features.without([x.feature for x in option], data), observed)
+        return rest[0].excess if rest else 0
+
+    return min(options, key=left)[:_MOST_ENTRIES]
+
+
+def _suspects(data: np.ndarray, observed: Observed) -> list[Misfit]:
+    """From the worst."""
+    centred = data - np.median(data[:-1], axis=0)
+    unit = np.abs(centred[:-1]).mean(axis=0)
+    z = tame(centred / np.where(unit > 0, unit, np.inf), np)[:, : observed.layout.size]
+    found = []
+    for feature in features.pooled_features(observed):
+        excesses = {word: _excess(x) for word, x in _measures(feature, data, z).items()}
+        word = max(excesses, key=lambda word: abs(excesses[word]))
+        if abs(excess := excesses[word]) > _LEAST_EXCESS:
+            side = "higher" if excess > 0 else "lower"
+            found.append(Misfit(feature, f"{word} {side} than in any simulation", abs(excess)))
+    # An entry must stand out among all the entries of the simulations. Sparse ones are wild.
+    for side, x in ("higher", z), ("lower", -z):
+        usual, far = np.quantile(x[:-1].max(axis=1), [0.5, 0.995])
+        is_beyond = (x[-1] > x[:-1].max(axis=0)) & (x[-1] > 3)
+        excesses = is_beyond * (x[-1] - usual) / (far - usual + _LEAST_GAP)
+        for i in np.argsort(-excesses)[: min(np.sum(excesses > _LEAST_EXCESS), 2 * _MOST_ENTRIES)]:
+            how = f"is {data[-1, i]:g}, which is {side} than in any simulation"
+            found.append(Misfit(features.entry(observed, i), how, excesses[i]))
+    return sorted(found, key=lambda x: -x.excess)
+
+
+def _measures(feature: Feature, data: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
+    """For each data set, by the words that lead to it. `z` is of departures from the usual."""
+    own = z[:, feature.places]
+    match feature.kind:
+        case "mean":
+            return {"is": own.mean(axis=1)}
+        case "spread":
+            return {"is": np.log(own.std(axis=1) + 1e-6)}
+        case "correlation":
+            return {"is": np.mean(_standard(own) * _standard(z[:, feature.others]), axis=1)}
+        case "autocorrelation":  # Of the changes, which a slow wander does not hide.
+            changes = _standard(np.diff(own, axis=1))
+            return {"is": np.mean(changes[:, feature.lag :] * changes[:, : -feature.lag], axis=1)}
+    w = _standard(own)
+    return {
+        "has a skewness": np.mean(w * np.abs(w), axis=1),
+        "has a weight of its tails": -np.abs(w).mean(axis=1),
+        "has a share of zeros": np.mean(data[:, feature.places] == 0, axis=1),
+    }
+
+
+def _standard(x: np.ndarray) -> np.ndarray:
+    return (x - x.mean(axis=1, keepdims=True)) / (x.std(axis=1, keepdims=True) + 1e-9)
+
+
+def _excess(values: np.ndarray) -> float:
+    """Of the last, with a sign; 0 unless it is beyond all the others."""
+    own, others = values[-1], values[:-1]
+    if others.min() <= own <= others.max():
+        return 0
+    low, middle, high = np.quantile(others, [0.005, 0.5, 0.995])
+    return (own - middle) / (abs((high if own > middle else low) - middle) + _LEAST_GAP)

@@ -80,8 +80,9 @@ def _misfit(estimate: Estimate, departure: Departure, prior: TracedPrior) -> Fin
     (before, sd), (after, new_sd) = (quantiles(*_columns(x, prior)) for x in (estimate, other))
     # Without a feature the posterior may be wider, and then moves further by chance.
     moves = np.abs(after - before) / np.maximum(sd, new_sd)
+    parameters = prior.layout.names("theta")
     changes = " and ".join(
-        f"{prior.layout.names('theta')[i]} from {before[i]:.3g} to {after[i]:.3g} ({moves[i]:.1f} sd)"
+        f"{parameters[i]} from {before[i]:.3g} to {after[i]:.3g} ({moves[i]:.1f} sd)"
         for i in np.argsort(-moves)[: np.clip(np.sum(moves >= _MUCH), 1, 3)]
     )
     further = ", or further" if other.posterior.is_uncovered else ""

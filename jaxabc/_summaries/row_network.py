@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._densities.elliptical import LOG_2PI
+
 ATOMS = 5
 _NORMALS, _WIDTH, _MEMORY = 3, 24, 12
 _LEAST_LOG_SCALE = -4
@@ -56,7 +58,7 @@ def initial(channels: int, lags: tuple[int, ...], d: int, dtype: np.dtype) -> We
 
 
 def log_likelihood(weights: Weights, rows: Rows, points: Array, lags: tuple[int, ...]) -> Array:
-    """Of each data set, up to a constant. `points` has a column of order one for each."""
+    """Of each data set. `points` has a column of order one for each."""
     channels, length, n = rows.values.shape
     # Repeated for each row, they join the products below. Their gradient is then far quicker.
     given = jnp.vstack([_DAMPING * points, jnp.ones_like(points[:1])])
@@ -82,7 +84,8 @@ def _log_density(rows: Rows, outputs: Array, means: Array) -> Array:
     odds = jnp.exp(jnp.clip(logits, -20, 20))
     means += offsets + np.linspace(-0.7, 0.7, _NORMALS, dtype="f")[:, None, None]
     precisions = jnp.exp(-jnp.clip(log_scales - 0.3, _LEAST_LOG_SCALE, 4))
-    normals = precisions * jnp.exp(-0.5 * ((rows.values[:, None] - means) * precisions) ** 2)
+    errors = (rows.values[:, None] - means) * precisions
+    normals = precisions * jnp.exp(-(errors**2 + LOG_2PI) / 2)
     terms = jnp.concatenate([rows.atoms, normals * (1 - _total(rows.atoms))[:, None]], axis=1)
     return jnp.log(_total(odds * terms) / _total(odds) + 1e-6)
 

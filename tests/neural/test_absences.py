@@ -14,9 +14,8 @@ from jaxabc import HostSimulator, Model
 from jaxabc._driver.driver import Driver
 from jaxabc._model import absences
 from jaxabc._model.host_simulation import flat_data
-from jaxabc._model.observed import Observed
 from jaxabc._model.traced import TracedModel
-from jaxabc._neural.constant_entries import never_varied
+from jaxabc._neural.constant_entries import never_varied, unknown_codes
 from jaxabc._numerics.layout import Layout
 from jaxabc._simulating.observing import observe, unsummarised
 from tests.models import KEY, RAW_WORTH, assert_moments
@@ -173,12 +172,9 @@ def test_entries_that_no_simulation_varies_are_named():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(500, 10)) * (np.arange(10) != 3)
 
-    def said(data, rows=rows):
-        found = on_host(data, np.zeros_like(data))[0]
-        return " ".join(map(str, never_varied(found.alike(rows), found)))
-
-    assert said(rows[0]) == "" and "never varies summary[3], " in said(rows[0] + 1)
-    assert "-999 in summary[9], unlike the" in said(np.r_[rows[0, :9], -999])
+    found = on_host(np.r_[rows[0, :9], -999], np.zeros(10))[0]
+    assert "-999 in summary[9], unlike the" in str(*unknown_codes(found.alike(rows), found))
+    assert never_varied(rows, rows[0]).size == 0 and never_varied(rows, rows[0] + 1) == [3]
     sparse = np.float32(rng.random((501, 2000)) < 0.002)
     assert (sparse[0] > sparse[1:].max(axis=0)).any()
-    assert never_varied(sparse[1:], Observed(sparse[0], Layout.of(sparse[0]))) == []
+    assert never_varied(sparse[1:], sparse[0]).size == 0

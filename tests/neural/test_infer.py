@@ -201,10 +201,11 @@ def test_narrow_modes_far_apart():
 
 @pytest.mark.slow
 def test_data_that_the_model_cannot_make_get_a_warning():
-    with pytest.warns(jaxabc.ABCWarning, match="unlike all that the model simulates"):
-        posterior = jaxabc.infer(KEY, NORMAL, 7 + np.sin(np.arange(50) / 5), max_simulations=1000)
+    with pytest.warns(jaxabc.ABCWarning, match="The model cannot produce these data"):
+        posterior = jaxabc.infer(KEY, NORMAL, np.r_[12, SAMPLE[1:]], max_simulations=1000)
     first = posterior.diagnostics[0]
-    assert first.code == "unlike_data" and posterior.warning.startswith(f"{first.message} Check")
+    assert first.code == "misfit" and posterior.warning.startswith(f"{first.message} Mend")
+    assert "entry 0 is 12" in first.message and "sigma from" in first.message
 
 
 def test_a_posterior_that_is_still_contracting_gets_a_warning():

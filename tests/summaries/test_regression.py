@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from jaxabc._summaries.cache import Cache
 from jaxabc._summaries.drift import drifts
 from jaxabc._summaries.entries import EntryLearner
-from jaxabc._summaries.pooling import Pooling, _running_means
-from jaxabc._summaries.protocol import ChosenRows, Examples
-from jaxabc._summaries.regression import RegressionLearner
+from jaxabc._summaries.pooling import _running_means
+from jaxabc._summaries.protocol import ChosenRows, Examples, Stage
+from jaxabc._summaries.regression import RegressionLearner, Trial
 from jaxabc._summaries.ridge import Ridges, ridge_on_host
+from jaxabc._summaries.structure import find_views
 from tests.models import KEY, assert_lowers
 
 
@@ -129,9 +130,9 @@ def examples_of(observed, data, theta, outside):
 
 
 def learned(observed, data, theta, outside):
-    pooling, d = Pooling.around(observed.ravel(), (observed.shape,)), theta.shape[1]
-    learner = RegressionLearner.of(pooling, None, 2 * d + 2, d, 5120)
-    found = learner.fit(KEY, examples_of(observed, data, theta, outside))[1]
+    views, d = find_views(data.reshape(len(data), -1), [observed.shape]), theta.shape[1]
+    learner = RegressionLearner.of(observed.ravel(), views, None, 2 * d + 2, d, 5120, Trial())
+    found = learner.fit(KEY, examples_of(observed, data, theta, outside), Stage.EARLY)[1]
     return found._replace(values=np.asarray(found.values)[: len(data)])
 
 
@@ -195,5 +196,5 @@ def test_the_few_entries_that_matter_are_found_among_wild_ones():
     theta, data = rng.normal(size=(1000, 2)), rng.standard_cauchy((1000, 100)).astype("f")
     data[:, 17] = theta[:, 0] + rng.normal(size=1000)
     data[:, 60] = theta[:, 1] * rng.normal(size=1000)
-    found = EntryLearner(6, 2).fit(KEY, examples_of(data[0], data, theta, data[:0]))[1]
+    found = EntryLearner(6, 2).fit(KEY, examples_of(data[0], data, theta, data[:0]), Stage.EARLY)[1]
     assert found.used <= 4 and set(found.summary.places[:2].tolist()) == {17, 60}

@@ -44,6 +44,7 @@ def brief_training(monkeypatch):
     """For tests of what surrounds `infer`'s network. It starts from a linear Gaussian fit."""
     for steps in "_STEPS_TO_GUIDE", "_STEPS_AT_LAST", "_STEPS_AGAIN":
         monkeypatch.setattr(f"jaxabc._neural.learning.{steps}", (1, 50, 50))
+    monkeypatch.setattr("jaxabc._neural.steps._REPLICATES", 2)
     monkeypatch.setattr("jaxabc._summaries.regression._SCORE_STEPS", dict.fromkeys([1, 2], 8))
 
 

@@ -11,6 +11,7 @@ from jaxabc._model.observed import Observed
 from jaxabc._results.posterior import Posterior
 from jaxabc._summaries.pooling import Pooling
 from jaxabc._summaries.scaling import bounded
+from jaxabc._summaries.structure import find_views
 
 _HELD_OUT = 0.2  # Of the simulations from a prior.
 _LARGEST_QUIET_ERROR, _PLAUSIBLE = 0.05, 0.05
@@ -31,7 +32,8 @@ def judge(
     from scipy.special import softmax
 
     each, target = list(entrants.values()), np.asarray(observed.summaries)
-    pooling = Pooling.around(target, observed.layout.shapes)
+    # The models may differ in whether order matters, so no simulation is asked.
+    pooling = Pooling.around(target, find_views(each[0].near[:0], observed.layout.shapes))
     summaries = [x.posterior._record.summary for x in each if x.posterior]  # type: ignore[union-attr]
 
     def classify(samples: list[np.ndarray], new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,10 +69,14 @@ def judge(
 
 
 def _diagnostics(entrant: Entrant, observed: np.ndarray) -> list[Finding]:
-    if entrant.posterior is not None:
-        return entrant.posterior.diagnostics
     message = "The observed data are unlike all that the model simulates."
     remedy = "Compare them with those of jaxabc.simulate."
+    if entrant.posterior is not None:
+        # A misfit that leaves the posterior where it is may still decide a choice.
+        return [
+            finding("unlike_data", f"{message} {x.message}", remedy) if "misfit" in x.code else x
+            for x in entrant.posterior.diagnostics
+        ]
     return [finding("unlike_data", message, remedy)] * _is_outlier(entrant.near[:4000], observed)
 
 
@@ -103,6 +109,6 @@ def _findings(
     for (name, own), chance in zip(diagnostics.items(), chances, strict=True):
         for each in own:
             # That a model which has lost cannot make the data is no news.
-            if chance > _PLAUSIBLE or each.code != "unlike_data":
+            if chance > _PLAUSIBLE or each.code not in ("unlike_data", "large_error"):
                 found.append(each._replace(message=f"For {name!r}: {each.message}"))
     return found

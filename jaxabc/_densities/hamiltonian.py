@@ -39,7 +39,8 @@ def temper(
     knee: Any = jnp.inf,
 ) -> tuple[Pool, Array]:
     """As `importance.adapt`, from equally weighted `points`. Each chain gives so many `draws`."""
-    import blackjax  # It takes as long to import as the rest of the library.
+    with jax.core.eval_context():  # Importing it makes arrays, which must not be traced.
+        import blackjax  # It takes as long to import as the rest of the library.
 
     kernel, d, start = blackjax.hmc.build_kernel(), points.shape[1], _normal(points)
 

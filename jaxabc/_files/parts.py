@@ -56,8 +56,8 @@ _WHOLE = {
     "num_parameters",
 }  # Python integers, not arrays.
 _FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
-_CLASSES = {frozenset(names): cls for cls, names in _FIELDS.items()}
-_CLASSES[frozenset(_FIELDS[Predictions]) - {"score"}] = Predictions  # In version 2.
+_OPTIONAL = {"score", "gains"}  # Earlier files lack them.
+_CLASSES = {frozenset(names) - _OPTIONAL: cls for cls, names in _FIELDS.items()}
 
 
 def encoded(node: Any, order: int = 0) -> Any:
@@ -78,6 +78,6 @@ def decoded(node: Any) -> Any:
         return portable.from_bytes(stored + node.get("derivatives", []))
     if node.keys() == {"layers", "in_use"}:
         return Network.of_one_matrix(**node)
-    cls = _CLASSES[frozenset(node)]
+    cls = _CLASSES[frozenset(node) - _OPTIONAL]
     values = {name: decoded(node[name]) for name in node}
     return cls(**{k: jax.tree.map(int, x) if k in _WHOLE else x for k, x in values.items()})

@@ -13,7 +13,7 @@ from jaxabc._neural.misfit import Misfit, rows_needed
 from jaxabc._neural.record import Checkpoint
 from jaxabc._neural.steps import Estimate
 from jaxabc._results import density
-from jaxabc._results.errors import quantiles
+from jaxabc._results.errors import BULK, quantiles
 from jaxabc._results.rounding import rounding
 
 _LEAST_QUIET_POWER = 0.5
@@ -93,7 +93,7 @@ def _misfit(estimate: Estimate, departure: Departure, prior: TracedPrior) -> Fin
 def _large_error(estimate: Estimate, prior: TracedPrior, has_budget: bool) -> list[Finding]:
     assert estimate.replicates is not None
     values, weights = _columns(estimate, prior)
-    of_median, of_width = estimate.replicates.errors(values, weights)
+    of_median, of_width = estimate.replicates.errors(values, weights, BULK)
     of_median /= quantiles(values, weights)[1]
     sizes = np.maximum(of_median / _MUCH, of_width / _MUCH_OF_A_WIDTH)
     if not len(places := np.flatnonzero(sizes > 1)):

@@ -1,7 +1,7 @@
 """What one round learns: a summary of the data, and the likelihood of that summary."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,9 +64,12 @@ def learn(
     _, found, refits = zip(*(x for x, width in zip(fits, used, strict=True) if width), strict=True)
     steps = _steps(count, _STEPS_AT_LAST if stage == Stage.LAST else _STEPS_TO_GUIDE)
 
-    def fit(key: Array, fitted: Fitted, part: Selection, start: int, steps: int) -> Any:
-        y, *rows = _rows(key, fitted.values, part, np.int32([start, count]))
-        return fit_likelihood(key, region, *rows, part.size, fitted.used, np.int32(steps)), y
+    def fit(
+        key: Array, fitted: Fitted, part: Selection, start: int, steps: int
+    ) -> tuple[Likelihood, Array]:
+        every, x, y, exists = _rows(key, fitted.values, part, np.array([start, count], np.int32))
+        rows = x, y, exists, part.size
+        return fit_likelihood(key, region, *rows, fitted.used, np.int32(steps)), every
 
     trial_steps, best = steps if len(found) == 1 else min(steps, _STEPS_TO_CHOOSE), 0
     trials = [fit(key, fitted, selection, 0, trial_steps) for fitted in found]
@@ -100,7 +103,9 @@ def _part(selection: Selection, start: int, size: int) -> Selection:
     examples = examples._replace(
         is_training=is_training, is_wanted=is_training | (places == places[-1])
     )
-    return selection._replace(examples=examples, size=np.asarray(size, selection.size.dtype))
+    return selection._replace(
+        examples=examples, size=jnp.asarray(np.array(size, selection.size.dtype))
+    )
 
 
 @compiled(effort=0)

@@ -18,7 +18,7 @@ _NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**20, 100, 1000  # That are looked at.
 _LEAST_EXCESS, _LEAST_GAP = 1.6, 0.02
 _MOST_FEATURES, _MOST_TRIED, _MOST_ENTRIES = 3, 2, 5
 # Of those that explain a misfit, the one is named whose erasure keeps the most.
-_ORDER = "entry", "correlation", "autocorrelation", "shape", "spread", "mean"
+_ORDER = "correlation", "autocorrelation", "shape", "spread", "mean"
 
 
 class Misfit(NamedTuple):
@@ -41,8 +41,8 @@ def misfits(data: np.ndarray, observed: Observed) -> list[Misfit]:
     found = [Misfit(features.entry(observed, i), how(*data[[-1, 0], i])) for i in places]
     data = features.without([x.feature for x in found], data.astype(float))
     for _ in range(_MOST_FEATURES):
-        suspects = _suspects(data, observed)
-        suspects = [x for x in suspects if x.feature.name not in [y.feature.name for y in found]]
+        known = [_subject(x) for x in found]
+        suspects = [x for x in _suspects(data, observed) if _subject(x) not in known]
         if not suspects:
             break
         found += (best := _explanation(suspects, data, observed))
@@ -50,21 +50,29 @@ def misfits(data: np.ndarray, observed: Observed) -> list[Misfit]:
     return found
 
 
+def _subject(misfit: Misfit) -> tuple[str, int]:
+    """One lag of a channel is enough to name."""
+    return misfit.feature.kind, int(misfit.feature.places[0])
+
+
 def _explanation(suspects: list[Misfit], data: np.ndarray, observed: Observed) -> list[Misfit]:
-    """The one whose erasure leaves the least misfit. A few entries count as one."""
+    """One whose erasure leaves no misfit, or else the worst. A few entries count as one."""
     entries = [x for x in suspects if x.feature.kind == "entry"]
-    options = [entries] if 0 < len(entries) <= _MOST_ENTRIES or entries == suspects else []
-    for kind in _ORDER[1:]:
-        own = [x for x in suspects if x.feature.kind == kind]
-        # A pattern that repeats every 7 rows also does every 14.
-        tried = own[:_MOST_TRIED] + [x for x in own if 2 * x.feature.lag == own[0].feature.lag > 0]
-        options += [[x] for x in sorted(tried, key=lambda x: x.feature.lag)]
+    others = [x for x in suspects if x.feature.kind != "entry" and not _is_echo(x, suspects)]
+    options = [entries[:_MOST_ENTRIES]] if 0 < len(entries) <= _MOST_ENTRIES or not others else []
+    for kind in _ORDER:
+        options += [[x] for x in others if x.feature.kind == kind][:_MOST_TRIED]
+    for option in options:
+        if not _suspects(features.without([x.feature for x in option], data), observed):
+            return option
+    return max(options, key=lambda option: option[0].excess)
 
-    def left(option: list[Misfit]) -> float:
-        rest = _suspects(features.without([x.feature for x in option], data), observed)
-        return rest[0].excess if rest else 0
 
-    return min(options, key=left)[:_MOST_ENTRIES]
+def _is_echo(misfit: Misfit, suspects: list[Misfit]) -> bool:
+    """A pattern that repeats every 7 rows also does every 14."""
+    own = misfit.feature
+    alike = (x.feature for x in suspects if x.how == misfit.how and 1 < x.feature.lag < own.lag)
+    return any(own.lag % x.lag == 0 and x.places[0] == own.places[0] for x in alike)
 
 
 def _suspects(data: np.ndarray, observed: Observed) -> list[Misfit]:
@@ -74,12 +82,14 @@ def _suspects(data: np.ndarray, observed: Observed) -> list[Misfit]:
     z = tame(centred / np.where(unit > 0, unit, np.inf), np)[:, : observed.layout.size]
     found = []
     for feature in features.pooled_features(observed):
-        excesses = {word: _excess(x) for word, x in _measures(feature, data, z).items()}
-        word = max(excesses, key=lambda word: abs(excesses[word]))
-        if abs(excess := excesses[word]) > _LEAST_EXCESS:
+        pairs = ((word, _excess(x)) for word, x in _measures(feature, data, z))
+        word, excess = max(pairs, key=lambda pair: abs(pair[1]))
+        if abs(excess) > _LEAST_EXCESS:
             side = "higher" if excess > 0 else "lower"
             found.append(Misfit(feature, f"{word} {side} than in any simulation", abs(excess)))
     # An entry must stand out among all the entries of the simulations. Sparse ones are wild.
+    if z.shape[1] >= features.SHORTEST:
+        z = z / (np.abs(z).mean(axis=1, keepdims=True) + 0.1)
     for side, x in ("higher", z), ("lower", -z):
         usual, far = np.quantile(x[:-1].max(axis=1), [0.5, 0.995])
         is_beyond = (x[-1] > x[:-1].max(axis=0)) & (x[-1] > 3)
@@ -90,25 +100,25 @@ def _suspects(data: np.ndarray, observed: Observed) -> list[Misfit]:
     return sorted(found, key=lambda x: -x.excess)
 
 
-def _measures(feature: Feature, data: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
-    """For each data set, by the words that lead to it. `z` is of departures from the usual."""
-    own = z[:, feature.places]
+def _measures(feature: Feature, data: np.ndarray, z: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Numbers for each data set, with words for them. `z` is of departures from the usual."""
+    own, lag = z[:, feature.places], feature.lag
     match feature.kind:
         case "mean":
-            return {"is": own.mean(axis=1)}
+            return [("is", own.mean(axis=1))]
         case "spread":
-            return {"is": np.log(own.std(axis=1) + 1e-6)}
+            return [("is", np.log(own.std(axis=1) + 1e-6))]
         case "correlation":
-            return {"is": np.mean(_standard(own) * _standard(z[:, feature.others]), axis=1)}
-        case "autocorrelation":  # Of the changes, which a slow wander does not hide.
-            changes = _standard(np.diff(own, axis=1))
-            return {"is": np.mean(changes[:, feature.lag :] * changes[:, : -feature.lag], axis=1)}
+            return [("is", np.mean(_standard(own) * _standard(z[:, feature.others]), axis=1))]
+        case "autocorrelation":  # Also of the changes, for a slow wander would hide a pattern.
+            both = map(_standard, (own, np.diff(own, axis=1)))
+            return [("is", np.mean(x[:, lag:] * x[:, :-lag], axis=1)) for x in both]
     w = _standard(own)
-    return {
-        "has a skewness": np.mean(w * np.abs(w), axis=1),
-        "has a weight of its tails": -np.abs(w).mean(axis=1),
-        "has a share of zeros": np.mean(data[:, feature.places] == 0, axis=1),
-    }
+    return [
+        ("has a skewness", np.mean(w * np.abs(w), axis=1)),
+        ("has a weight in its tails", -np.abs(w).mean(axis=1)),
+        ("has a share of zeros", np.mean(data[:, feature.places] == 0, axis=1)),
+    ]
 
 
 def _standard(x: np.ndarray) -> np.ndarray:

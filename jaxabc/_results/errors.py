@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 LEVELS = 0.05, 0.5, 0.95
+BULK = np.linspace(0.1, 0.9, 41)  # Unlike a median, their mean does not jump between two modes.
 _WIDTH_IN_SDS = 3.29  # Of a normal's 90% interval.
 _STANDARD_ERRORS = 1.8  # That hold nine times in ten, when they are themselves estimated.
 
@@ -16,25 +17,34 @@ class Replicates(NamedTuple):
     factor: Any  # The whole's error, over a part's distance from the whole.
     loss: Any  # The share of the information that the summaries may lack with any budget.
 
-    def errors(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def errors(
+        self, values: np.ndarray, weights: np.ndarray, middle: Any = (0.5,)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Of each column's median, in its units; and of its 90% interval's width, as a share."""
-        (median, sd), varies = quantiles(values, weights), values.max(axis=0) > values.min(axis=0)
-        medians, sds = np.stack([quantiles(x, np.ones(len(x))) for x in self.draws], axis=1)
+        (median, sd), varies = (
+            quantiles(values, weights, middle),
+            values.max(axis=0) > values.min(axis=0),
+        )
+        medians, sds = np.stack([quantiles(x, np.ones(len(x)), middle) for x in self.draws], axis=1)
         of_median = self.factor**2 * _variances((medians - median) / sd, varies) + self.loss
         of_width = self.factor**2 * _variances(np.log(sds / sd), varies) + (self.loss + 0.02) ** 2
         errors = sd * _STANDARD_ERRORS * of_median**0.5, np.expm1(_STANDARD_ERRORS * of_width**0.5)
         return errors[0] * varies, errors[1] * varies
 
 
-def quantiles(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's median, and the sd of a normal whose 90% interval is as wide as its own.
+def quantiles(
+    values: np.ndarray, weights: np.ndarray, middle: Any = BULK
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's centre, and the sd of a normal whose 90% interval is as wide as its own.
 
+    The centre is the mean of the quantiles at the `middle` levels.
     An integer is spread over its interval, or its quantiles would jump.
     """
     is_whole = (values == np.round(values)).all(axis=0)
     values = values + is_whole * (np.arange(len(values))[:, None] * 0.618034 % 1 - 0.5)
-    low, median, high = np.quantile(values, LEVELS, axis=0, weights=weights, method="inverted_cdf")
-    return median, np.maximum(high - low, 1e-30) / _WIDTH_IN_SDS
+    levels = [*LEVELS[::2], *middle]
+    low, high, *others = np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+    return np.mean(others, axis=0), np.maximum(high - low, 1e-30) / _WIDTH_IN_SDS
 
 
 def _variances(deviations: np.ndarray, varies: np.ndarray) -> np.ndarray:

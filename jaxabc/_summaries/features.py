@@ -20,7 +20,7 @@ from jaxabc._model.observed import Observed
 from jaxabc._numerics.layout import static
 from jaxabc._summaries.structure import View
 
-_SHORTEST, _MOST_CHANNELS, _MOST_PAIRED, _MOST_LAGS = 12, 32, 8, 14
+SHORTEST, _MOST_CHANNELS, _MOST_PAIRED, _MOST_LAGS = 12, 32, 8, 14
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +94,7 @@ def channels(observed: Observed) -> dict[str, np.ndarray]:
         else:
             own = observed.names[places.flat[0]].rpartition("[")[0] if observed.labels else ""
             found[f"`{own}`" if own and not stem else whole] = places.ravel()
-    return {name: places for name, places in found.items() if len(places) >= _SHORTEST}
+    return {name: places for name, places in found.items() if len(places) >= SHORTEST}
 
 
 def _label(observed: Observed, leaf: int, axis: int, place: int) -> str | None:

@@ -280,7 +280,7 @@ def _informative(
     room = jnp.where(jnp.sum(variances[-2] > _MUCH_EXPLAINED) <= d + _SPREADS, d, 2 * d)
     room += _SPREADS + sum(jnp.sum(x > least) for x in variances[:-2])
     useful = jnp.where(is_useful.any(), jnp.minimum(is_useful.sum(), room), d)
-    means = jnp.eye(*chosen.shape, -sum(map(len, variances[:-2])))
+    means = jnp.eye(len(chosen), width, -sum(map(len, variances[:-2])))
     return jnp.where(is_useful.any(), chosen, means), useful
 
 

@@ -13,7 +13,7 @@ KINDS = "set", "series", "image"
 SIMULATIONS = 128  # That are looked at.
 _SHORTEST, _MOST_VIEWS = 12, 4
 _FEW, _MOST_IN_A_SERIES, _MOST_IN_A_SET = 8, 16, 32  # Channels.
-_SHUFFLES, _LEAST_SCORE, _MOST_LAGS, _LONGEST = 16, 5, 12, 256
+_SHUFFLES, _LEAST_SCORE, _MOST_LAGS, _LONGEST = 16, 8, 12, 256
 
 
 class View(NamedTuple):
@@ -105,14 +105,18 @@ def _has_order(x: np.ndarray) -> bool:
     """Along the last axis of (simulations, lines, length). With few simulations, it may have."""
     if len(x) < 16:
         return True
-    x = _standardised(x[:, : 4 * _FEW, :_LONGEST].astype(float))
-    x = np.stack([x, _standardised(np.abs(x))], axis=1).astype(np.float32)
+    axis = 1 if x.shape[1] > x.shape[2] else 2  # A short line says little of its own mean.
+    x = _standardised(x[:, : 4 * _FEW, :_LONGEST].astype(float), axis)
+    if axis == 2 and x.shape[1] <= _FEW // 2:  # The past may act on how two channels go together.
+        first, second = np.triu_indices(x.shape[1], 1)
+        x = np.hstack([x, _standardised(x[:, first] * x[:, second], axis)])
+    x = np.stack([x, _standardised(np.abs(x), axis)], axis=1).astype(np.float32)
     length, rng = x.shape[-1], np.random.default_rng(0)
     lags = range(1, min(max(length // 4, 1), _MOST_LAGS) + 1)
 
     def likeness(x: np.ndarray) -> list[float]:
         """Squared correlations at each lag: between a few channels, or over all lines."""
-        if x.shape[2] > _FEW:
+        if x.shape[2] > _FEW + 2:
             products = (np.einsum("nklt,nklt->nk", x[..., k:], x[..., :-k]) for k in lags)
         else:
             x = x.reshape(len(x), -1, length)
@@ -125,7 +129,7 @@ def _has_order(x: np.ndarray) -> bool:
     return bool(excess.max() > _LEAST_SCORE * np.std(shuffled / (shuffled.mean(axis=0) + 1e-30)))
 
 
-def _standardised(x: np.ndarray) -> np.ndarray:
-    x = x - np.median(x, axis=-1, keepdims=True)
-    x = np.clip(x / (np.abs(x).mean(axis=-1, keepdims=True) + 1e-300), -4, 4)
-    return (x - x.mean(axis=-1, keepdims=True)) / (x.std(axis=-1, keepdims=True) + 1e-6)
+def _standardised(x: np.ndarray, axis: int) -> np.ndarray:
+    x = x - np.median(x, axis, keepdims=True)
+    x = np.clip(x / (np.abs(x).mean(axis, keepdims=True) + 1e-300), -4, 4)
+    return (x - x.mean(axis, keepdims=True)) / (x.std(axis, keepdims=True) + 1e-6)

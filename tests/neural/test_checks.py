@@ -14,7 +14,7 @@ from tests.models import KEY
 def normal_likelihood(claimed_sd):
     """For a summary of θ + N(0, 1). The network gives a standard normal."""
     zero, one = np.zeros(1, "f"), np.ones(1, "f")
-    standard = jax.tree.map(np.zeros_like, network.initial(KEY, one, one > 0))
+    standard = jax.tree.map(np.zeros_like, network.initial(KEY, one, one > 0, 1))
     standard.layers[-1][1][-8:] = 1  # The lightest tails.
     region = Region(zero[None], 3 * one[None], 3 * one[None, None], 1e3 * one)
     slope, standard = one[None] / claimed_sd, standard._replace(in_use=one > 0)

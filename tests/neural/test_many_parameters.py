@@ -29,7 +29,7 @@ def test_chains_go_from_the_prior_to_a_narrow_posterior():
         logpdf = jax.scipy.stats.norm.logpdf
         return logpdf(points).sum(axis=1), logpdf(y, points @ x.T).sum(axis=1)
 
-    start = np.random.default_rng(1).normal(size=(2000, 12)).astype("f")
+    start = jax.random.normal(jax.random.key(1), (2000, 12))
     pool, values = jax.jit(lambda key: hamiltonian.temper(key, terms, start))(KEY)
     np.testing.assert_allclose(values, terms(pool.points)[1], atol=1e-2)
     error = 4.5 / 2000**0.5  # A quarter of the draws count as independent.

@@ -30,7 +30,7 @@ OBSERVED = Observed(np.r_[A, B], Layout.of({"a": A, "b": B}))
         (B / 2, "the spread of `b`"),
         (stats.zscore(np.exp(B / 1.5)).clip(max=3.5), "the shape of the distribution of `b`"),
         (0.6 * B + 0.8 * A, "the correlation of `a` and `b`"),
-        (0.6 * B + 2 * (np.tile(WEEK, 20) - 1), "the autocorrelation of `b` at lag 7"),
+        (B + 3 * (np.tile(WEEK, 20) - 1), "the autocorrelation of `b` at lag 7"),
         (np.where(np.arange(140) == 9, 12, B), "entry `b[9]`"),
     ],
 )
@@ -42,7 +42,7 @@ def test_a_misfit_is_named(b, name):
 
 
 def test_a_slow_wander_is_an_autocorrelation():
-    b = lfilter([0.6], [1, -0.8], B)
+    b = stats.zscore(lfilter([1], [1, -0.8], B))
     assert (
         "autocorrelation of `b`"
         in misfits(np.vstack([ROWS, np.r_[A, b]]), OBSERVED)[0].feature.name

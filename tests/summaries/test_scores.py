@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
 import pytest
@@ -12,9 +11,11 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxabc
-from jaxabc._summaries import row_network
+from jaxabc._summaries import row_network, scores
 from jaxabc._summaries.row_network import ATOMS, Rows
+from jaxabc._summaries.structure import find_views
 from tests.models import KEY, RAW_WORTH, assert_moments, assert_same
+from tests.summaries.test_regression import examples_of
 
 log_likelihood = jax.jit(row_network.log_likelihood, static_argnums=3)
 
@@ -49,34 +50,48 @@ def test_an_atom_and_the_density_beside_it_sum_to_one(seed):
     np.testing.assert_allclose(mass, 1, rtol=2e-3)
 
 
-def _log_odds(strength, earlier):
-    """Parity: no two values are correlated, so no listed statistic sees it."""
-    return strength * earlier[0] * earlier[1] * earlier[2]
-
-
-def _parity(key, strength):
-    def step(earlier, uniform):
-        value = jnp.where(uniform < jax.nn.sigmoid(_log_odds(strength, earlier)), 1.0, -1.0)
-        return jnp.r_[value, earlier[:2]], value
-
-    return jax.lax.scan(step, jnp.ones(3), jax.random.uniform(key, (60,)))[1]
+def bandit(rng, rate, choices=None):
+    """Choices that follow a running mean of rewards; and the log likelihood of given ones."""
+    rewards = np.sign(rng.normal(size=(len(rate), 60))) if choices is None else choices[..., 0]
+    value, made, total = np.zeros(len(rate)), [], 0
+    for t in range(60):
+        drawn = np.sign(expit(3 * value) - rng.random(len(rate)))
+        made.append(drawn if choices is None else choices[:, t, 1])
+        total += np.log(expit(3 * value * made[-1]))
+        value += rate * (rewards[:, t] - value)
+    return np.stack([rewards, np.transpose(made)], axis=2).astype("f"), total
 
 
 @pytest.mark.slow
-def test_a_trained_summary_finds_feedback_from_the_past(tmp_path):
-    model, observed = jaxabc.Model(nd.Normal(0.0, 1.5), _parity), np.array(_parity(KEY, 1.0))
-    options = {"max_simulations": 2000, "structure": "series"}
-    posterior = jaxabc.infer(KEY, model, observed, **options)
-    grid, past = np.linspace(-3, 5, 801), np.r_[1, 1, 1, observed]
-    terms = [expit(past[t] * _log_odds(grid, past[t - 3 : t])) for t in range(3, 63)]
-    mass = np.prod(terms, axis=0) * np.exp(-(grid**2) / 4.5)
-    mean = np.average(grid, weights=mass)
-    sd = np.average((grid - mean) ** 2, weights=mass) ** 0.5
-    assert_moments(posterior, np.array([mean]), np.array([sd]), ess=2000 * RAW_WORTH)
-    assert posterior.summary.learned.score is not None
+def test_the_score_is_that_of_the_exact_likelihood():
+    rng = np.random.default_rng(0)
+    theta, centre = rng.normal(size=3000), np.full(500, 0.3)
+    data, fresh = bandit(rng, 0.3 * np.exp(theta / 3))[0], bandit(rng, centre)[0]
+    exact = bandit(rng, centre + 1e-3, fresh)[1] - bandit(rng, centre - 1e-3, fresh)[1]
+    [view] = find_views(data.reshape(3000, -1), [(60, 2)])
+    examples = examples_of(data[0], data, theta[:, None], data[:0])
+    untrained = scores.Score.untrained(view, data[0].ravel(), 1)
+    score = scores.fit(KEY, untrained, examples, np.int32(500), None)
+    learned = jax.jit(scores.Score.of_many)(score, fresh.reshape(500, -1))[:, -1]
+    assert np.corrcoef(learned, exact)[0, 1] ** 2 > 0.85
+    assert scores.pays(score, examples, rng.normal(size=(5120, 1)).astype("f"))
+    mean = np.resize(np.c_[theta + 0.1 * rng.normal(size=3000)], (5120, 1)).astype("f")
+    assert not scores.pays(score, examples, mean)
 
+
+@pytest.mark.slow
+def test_a_trained_summary_is_stored_and_resumed(tmp_path, brief_training, monkeypatch):
+    monkeypatch.setattr(scores, "pays", lambda *_: True)
+    model = jaxabc.Model(nd.Normal(0.0, 1.0), lambda key, t: t + jax.random.normal(key, (15,)))
+    observed = np.random.default_rng(0).normal(size=15)
+    monkeypatch.setattr("jaxabc._neural.learning._MOST_ENTRIES", 0)
+    posterior = jaxabc.infer(KEY, model, observed, max_simulations=1000)
+    assert_moments(posterior, observed.sum(keepdims=True) / 16, np.array([0.25]), 1000 * RAW_WORTH)
     posterior.save(tmp_path / "posterior")
-    stored = jaxabc.load(tmp_path / "posterior").summary(observed)
-    np.testing.assert_array_equal(stored, posterior.summary(observed))
-    resumed = jaxabc.infer(KEY, model, observed, resume=tmp_path / "posterior", **options)
+    stored = jaxabc.load(tmp_path / "posterior").summary
+    assert stored.learned.score is not None
+    np.testing.assert_array_equal(stored(observed), posterior.summary(observed))
+    resumed = jaxabc.infer(
+        KEY, model, observed, max_simulations=1000, resume=tmp_path / "posterior"
+    )
     assert_same(resumed.particles, posterior.particles)

@@ -55,6 +55,7 @@ def test_one_array_may_follow_the_past_of_another():
     assert views_of(first, second)[0].kind == "set"
     [view] = views_of(first, second + 0.3 * np.roll(first, 1, axis=1))
     assert view.kind == "series" and view.places.shape == (2, 100)
+    assert views_of(first, second + 0.3 * first * np.roll(first, 1, axis=1))[0].kind == "series"
 
 
 @pytest.mark.parametrize("kind", ["set", "series", "image"])

@@ -42,6 +42,7 @@ nav:
   - analysis.md
   - Methods:
       - infer.md
+      - errors.md
       - samplers.md
       - distances.md
       - diagnostics.md

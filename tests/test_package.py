@@ -20,7 +20,8 @@ def test_import_is_light_and_an_old_tfp_is_explained(tmp_path):
     script = f"""
 import sys; sys.path.insert(0, {str(tmp_path)!r})
 import jax, jaxabc
-assert not {{"tensorflow_probability", "matplotlib", "pandas", "optax", "blackjax"}} & set(sys.modules)
+heavy = {{"tensorflow_probability", "matplotlib", "pandas", "optax", "blackjax"}}
+assert not heavy & set(sys.modules)
 assert not jax.config.jax_enable_x64 and jax.config.jax_default_matmul_precision is None
 task = jaxabc.tasks.two_moons()
 jaxabc.sample(jax.random.key(0), task.model, task.observed, sampler="cop-hybrid")

@@ -5,13 +5,19 @@ Each is compared with its values in the simulations near the posterior.
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxabc._compiling.cache import compiled
 from jaxabc._model.observed import Observed
 from jaxabc._neural.constant_entries import never_varied
+from jaxabc._numerics.rows import cycled
 from jaxabc._numerics.scales import tame
 from jaxabc._summaries import features
 from jaxabc._summaries.features import Feature
+from jaxabc._summaries.protocol import Examples
 
 _NUMBERS, _LEAST_ROWS, _MOST_ROWS = 2**20, 100, 1000  # That are looked at.
 # A misfit lies so many times further from the median than all but 0.5% of the simulations.
@@ -29,6 +35,18 @@ class Misfit(NamedTuple):
 
 def rows_needed(entries: int) -> int:
     return int(np.clip(_NUMBERS // entries, 2 * _LEAST_ROWS, _MOST_ROWS))
+
+
+def near_and_observed(examples: Examples) -> np.ndarray:
+    """What `misfits` takes."""
+    data, count = jax.device_get(_rows(examples, most=rows_needed(examples.data.shape[1])))
+    return np.vstack([data[:-1][:count], data[-1:]])
+
+
+@compiled(effort=0)
+def _rows(examples: Examples, *, most: int) -> tuple[Array, Array]:
+    mask = examples.is_training
+    return examples.data[jnp.append(cycled(mask, most), len(mask) - 1)], mask.sum()
 
 
 def misfits(data: np.ndarray, observed: Observed) -> list[Misfit]:

@@ -134,11 +134,7 @@ class InferRun:
 
     def _look_for_misfit(self, selection: Selection) -> diagnosing.Departure | None:
         """If the model cannot produce some features, the last round is learned without them."""
-        examples, observed = selection.examples, self._observed
-        rows = np.flatnonzero(jax.device_get(examples.is_training))
-        rows = rows[: misfit.rows_needed(observed.size)]
-        data = jax.device_get(self._filler.table.data)[jax.device_get(examples.data.ids)[rows]]
-        data = features.without(self._problem.without, np.vstack([data, observed.summaries]))
+        data, observed = misfit.near_and_observed(selection.examples), self._observed
         found = [x for x in misfit.misfits(data, observed) if x.feature.name not in self._names]
         if not found:
             return None

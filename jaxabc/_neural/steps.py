@@ -34,7 +34,9 @@ SIMULATING, _PROPOSING, _LEARNING, _CHECKING, _STARTING, _REPLICATING = range(6)
 _ROWS_FOR_A_MODE = 20  # In a round, for each parameter and one more.
 _REPLICATES = 4
 _LEAST_SHARE = 0.25  # Of a part's squared error: a network gains less from more rows than a mean.
-_LOSS = 0.015  # Of the information, that learned summaries lack with any budget, as in benchmarks.
+# The share of the information that learned summaries lacked in the benchmarks; and how many times
+# more it was with a trained summary, or with data unlike the simulations.
+_LOSS, _MORE_LOSS = 0.015, 3
 
 
 class Problem(NamedTuple):
@@ -136,9 +138,14 @@ def replicate(problem: Problem, state: State, estimate: Estimate, selection: Sel
         leaves = jax.device_get(evaluate(space, points)[0])
         draws.append(np.hstack([x.reshape(len(x), -1) for x in leaves]))
     factor = max(size / (count - size), _LEAST_SHARE) ** 0.5
-    is_whole = isinstance(estimate.fitted.summary, Entries) and not estimate.fitted.drops_entries
-    found = Replicates(np.stack(draws), np.float64(factor), np.float64(0 if is_whole else _LOSS))
+    found = Replicates(np.stack(draws), np.float64(factor), np.float64(_loss(estimate.fitted)))
     return estimate._replace(again=None, replicates=found, is_full=count >= problem.sizes.most)
+
+
+def _loss(fitted: Fitted) -> float:
+    if isinstance(fitted.summary, Entries):
+        return _LOSS if fitted.drops_entries else 0
+    return _LOSS * (_MORE_LOSS if fitted.summary.score or fitted.is_misfit else 1)
 
 
 def propose(

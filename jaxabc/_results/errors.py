@@ -27,7 +27,9 @@ class Replicates(NamedTuple):
         )
         medians, sds = np.stack([quantiles(x, np.ones(len(x)), middle) for x in self.draws], axis=1)
         of_median = self.factor**2 * _variances((medians - median) / sd, varies) + self.loss
-        of_width = self.factor**2 * _variances(np.log(sds / sd), varies) + (self.loss + 0.02) ** 2
+        of_width = (
+            self.factor**2 * _variances(np.log(sds / sd), varies) + (self.loss * 2 + 0.02) ** 2
+        )
         errors = sd * _STANDARD_ERRORS * of_median**0.5, np.expm1(_STANDARD_ERRORS * of_width**0.5)
         return errors[0] * varies, errors[1] * varies
 

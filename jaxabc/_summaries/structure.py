@@ -13,7 +13,7 @@ KINDS = "set", "series", "image"
 SIMULATIONS = 128  # That are looked at.
 _SHORTEST, _MOST_VIEWS = 12, 4
 _FEW, _MOST_IN_A_SERIES, _MOST_IN_A_SET = 8, 16, 32  # Channels.
-_SHUFFLES, _LEAST_SCORE, _MOST_LAGS, _LONGEST = 16, 8, 12, 256
+_SHUFFLES, _LEAST_SCORE, _MOST_LAGS, _LONGEST = 16, 7, 12, 256
 
 
 class View(NamedTuple):
@@ -114,19 +114,19 @@ def _has_order(x: np.ndarray) -> bool:
     length, rng = x.shape[-1], np.random.default_rng(0)
     lags = range(1, min(max(length // 4, 1), _MOST_LAGS) + 1)
 
-    def likeness(x: np.ndarray) -> list[float]:
-        """Squared correlations at each lag: between a few channels, or over all lines."""
+    def likeness(x: np.ndarray) -> np.ndarray:
+        """The size of the correlations at each lag: between a few channels, or over all lines."""
         if x.shape[2] > _FEW + 2:
             products = (np.einsum("nklt,nklt->nk", x[..., k:], x[..., :-k]) for k in lags)
         else:
             x = x.reshape(len(x), -1, length)
             products = (x[..., k:] @ x[..., :-k].mT for k in lags)
-        return [float(np.mean(each**2)) for each in products]
+        return np.sqrt([(y**2).mean(0) / (length - k) for k, y in zip(lags, products, strict=True)])
 
     # All simulations share a shuffle, for a covariate gives them all the same chance pattern.
-    shuffled = np.array([likeness(x.take(rng.permutation(length), -1)) for _ in range(_SHUFFLES)])
-    excess = likeness(x) / (shuffled.mean(axis=0) + 1e-30) - 1
-    return bool(excess.max() > _LEAST_SCORE * np.std(shuffled / (shuffled.mean(axis=0) + 1e-30)))
+    shuffled = np.vstack([likeness(x.take(rng.permutation(length), -1)) for _ in range(_SHUFFLES)])
+    excess = likeness(x) - shuffled.mean(axis=0)
+    return bool(np.any(excess > _LEAST_SCORE * shuffled.std(axis=0) + 1e-6))
 
 
 def _standardised(x: np.ndarray, axis: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxabc import HostSimulator, Model
 from jaxabc._driver.driver import Driver
 from jaxabc._neural import learning
 from jaxabc._numerics import training
+from jaxabc._summaries.protocol import Stage
 from tests.host_simulators import fragile, one_draw, process_id
 from tests.models import KEY, Y, linear, normal_prior
 
@@ -170,7 +171,9 @@ def test_training_ends_at_its_time_limit():
 @pytest.mark.slow
 def test_max_seconds_ends_infer_in_its_last_training(monkeypatch, brief_training):
     learn, is_last = learning.learn, []
-    monkeypatch.setattr(learning, "learn", lambda *x: is_last.append(x[-1]) or learn(*x))
+    monkeypatch.setattr(
+        learning, "learn", lambda *x: is_last.append(x[-1] == Stage.LAST) or learn(*x)
+    )
     monkeypatch.setattr(Driver, "seconds_left", property(lambda _: float(not any(is_last))))
     with pytest.warns(jaxabc.ABCWarning, match="time limit"):
         posterior = jaxabc.infer(KEY, linear(), Y, max_simulations=500, max_seconds=1e6)

@@ -69,7 +69,8 @@ def test_a_round_is_one_batch_and_reads_back_a_few_numbers(copies, accelerator, 
             KEY, model, observed, max_simulations=8000, progress=lambda _: rounds.append(sum(reads))
         )
     assert set(batches(calls)) == {800}
-    assert len(rounds) > 2 and 0 < np.diff(rounds).min() <= np.diff(rounds).max() <= 12
+    each = np.diff(rounds[:-1])  # The last round reads some simulations, to look for a misfit.
+    assert len(each) > 1 and 0 < each.min() <= each.max() <= 12
     mean = observed.reshape(-1, 2).mean(axis=0) / 2
     # The weights of 30 noisy entries are learned too, which leaves errors of about 0.08 sd.
     assert_moments(posterior, mean, np.full(2, 0.5**0.5), ess=0.08**-2)

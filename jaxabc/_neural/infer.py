@@ -13,6 +13,7 @@ from jaxabc._driver.driver import Driver, Progress
 from jaxabc._findings import warn
 from jaxabc._model.model import Model, check_model
 from jaxabc._model.traced import TracedModel
+from jaxabc._neural.learning import SummaryOptions
 from jaxabc._neural.record import Checkpoint
 from jaxabc._neural.run import InferRun
 from jaxabc._numerics import random
@@ -96,10 +97,9 @@ def infer(
             data.check()
         encoder = None if embedding is None else Encoder.of(embedding, data.layout, data.size)
         kinds = stated_kinds(structure, data.layout.leaf_names(""))
-        ignored = features.named(without, data)
+        options = SummaryOptions(encoder, kinds, features.named(without, data))
         backend = Backend.of(traced, data, driver)
-        run = InferRun(key, backend, budget, earlier, encoder, kinds, ignored)
-        posterior = driver.drive(run)
+        posterior = driver.drive(InferRun(key, backend, budget, earlier, options))
         driver.save(posterior)
     warn(posterior.diagnostics)
     return posterior

@@ -1,6 +1,6 @@
 """What one round learns: a summary of the data, and the likelihood of that summary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxabc._neural.selecting import Selection, Sizes
 from jaxabc._numerics import random
 from jaxabc._summaries.embedding import Encoder
 from jaxabc._summaries.entries import EntryLearner
+from jaxabc._summaries.features import Feature
 from jaxabc._summaries.protocol import Fitted, Learner, Stage
 from jaxabc._summaries.regression import RegressionLearner, Trial
 from jaxabc._summaries.structure import View
@@ -25,6 +26,18 @@ _STEPS_TO_GUIDE, _STEPS_AT_LAST = (7, 500, 1200), (5, 1500, 10_000)
 _STEPS_AGAIN = 5, 700, 1500
 _STEPS_TO_CHOOSE = 2000
 _MOST_ENTRIES = 24  # That a likelihood is learned for directly.
+
+
+class SummaryOptions(NamedTuple):
+    """What the user has said about the summaries."""
+
+    encoder: Encoder | None = None
+    kinds: Sequence[str] = ()  # The structure of each of the data's arrays, if it was stated.
+    without: Sequence[Feature] = ()
+
+    @property
+    def ignored(self) -> tuple[str, ...]:
+        return tuple(feature.name for feature in self.without)
 
 
 class Lesson(NamedTuple):

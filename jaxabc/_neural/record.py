@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc._densities.region import Region
+from jaxabc._driver.checkpoints import require
 from jaxabc._files import storage
 from jaxabc._files.parts import decoded, encoded
 from jaxabc._findings import Finding
@@ -21,6 +22,8 @@ from jaxabc._neural.schedule import Round
 from jaxabc._results import posterior_files
 from jaxabc._results.errors import Replicates
 from jaxabc._results.records import Record
+from jaxabc._simulating.backend import Backend
+from jaxabc._simulating.resuming import check_same_model
 from jaxabc._simulating.table import Table, count_failed
 from jaxabc._summaries.features import Feature
 from jaxabc._summaries.regression import Trial
@@ -51,6 +54,15 @@ class Checkpoint:
     @property
     def num_failed(self) -> int:
         return count_failed(self.table.data, self.table.is_done) + self.num_failed_trials
+
+    def recognise(self, backend: Backend, budget: int) -> Probe:
+        """Refuses to go on with another model, or too small a budget. Returns the model's probe."""
+        model, count = backend.model, self.table.count
+        own, typical = count - self.num_given, self.table.data[:count][-1000:]
+        require(self.key_kind == model.key_kind, f"has keys of another kind ({self.key_kind})")
+        require(own <= budget, f"has {own:,} simulations, more than max_simulations")
+        model.remember(self.first_failure)
+        return check_same_model(backend, self.probe, self.observed, typical, replays=own > 0)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         due, _, length = self.round

@@ -1,20 +1,18 @@
 """One run of `infer`: rounds of simulating, learning and proposing."""
 
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxabc._compiling import memory
-from jaxabc._driver.checkpoints import require
 from jaxabc._driver.driver import Counts
 from jaxabc._driver.errors import RunError, with_cause
 from jaxabc._driver.reasons import StopReason
 from jaxabc._driver.signals import uninterrupted
 from jaxabc._findings import finding
-from jaxabc._model.probe import Probe
-from jaxabc._neural import diagnosing, learning, misfit, proposing, steps
+from jaxabc._neural import diagnosing, misfit, steps
+from jaxabc._neural.learning import SummaryOptions, learners_for
 from jaxabc._neural.record import Checkpoint, InferRecord
 from jaxabc._neural.schedule import Round, Schedule
 from jaxabc._neural.selecting import Selection, Sizes
@@ -22,12 +20,9 @@ from jaxabc._results.posterior import Posterior
 from jaxabc._results.prior_limits import prior_findings
 from jaxabc._results.records import Origin, Outcome
 from jaxabc._simulating.backend import Backend
-from jaxabc._simulating.resuming import check_same_model
 from jaxabc._simulating.stored import UsersTable
 from jaxabc._simulating.table import Filler, Table
 from jaxabc._summaries import features, structure
-from jaxabc._summaries.embedding import Encoder
-from jaxabc._summaries.features import Feature
 from jaxabc._summaries.protocol import Learner
 from jaxabc._summaries.regression import Trial
 
@@ -42,9 +37,7 @@ class InferRun:
         backend: Backend,
         budget: int,
         earlier: UsersTable | Checkpoint | None = None,
-        encoder: Encoder | None = None,
-        kinds: Sequence[str] = (),
-        without: Sequence[Feature] = (),
+        options: SummaryOptions | None = None,
     ):
         model, observed = backend.model, backend.observed
         assert observed is not None
@@ -61,7 +54,7 @@ class InferRun:
         self._given = earlier.num_given if isinstance(earlier, Checkpoint) else table.count
         self._finds_absences = not isinstance(earlier, Checkpoint) or earlier.finds_absences
         if isinstance(earlier, Checkpoint):
-            probe = _recognise(earlier, backend, budget)
+            probe = earlier.recognise(backend, budget)
 
         rows = self._given + budget
         memory.require_rows(
@@ -75,24 +68,19 @@ class InferRun:
         schedule = Schedule.of(backend, budget, self._given, table.count)
         sizes = Sizes.of(rows, space.size, entries)
         self._problem = problem = steps.Problem(key, space, observed.summaries, sizes, schedule)
-        self._without = tuple(without)
-        self._is_changed = isinstance(earlier, Checkpoint) and earlier.without != self._names
-        self._encoder, self._kinds = encoder, kinds
-        is_same = isinstance(earlier, Checkpoint) and not self._is_changed
-        self._trial = earlier.trial if is_same else Trial()  # type: ignore[union-attr]
+        self._options = options or SummaryOptions()
+        self._is_changed, self._trial = False, Trial()
         self._state, points = steps.start(problem, (), self._given)
         if isinstance(earlier, Checkpoint):
             next_round = schedule.resumed(earlier.round, table.count)
             self._state = steps.State(next_round, earlier.cloud, earlier.region, ())
+            self._is_changed = earlier.without != self._options.ignored
+            self._trial = Trial() if self._is_changed else earlier.trial
         simulating, batch = problem.stream(steps.SIMULATING), schedule.batch
         self._filler = Filler(backend, simulating, table, points, batch, self._given, probe)
         self._estimate: steps.Estimate | None = None
         self._departure: diagnosing.Departure | None = None
         self._stopped: StopReason | None = None
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return tuple(feature.name for feature in self._without)
 
     def advance(self) -> None:
         filler, total = self._filler, self._problem.schedule.total
@@ -124,22 +112,20 @@ class InferRun:
     def _follow_posterior(self, count: int) -> None:
         """Without a feature, the posterior may lie beyond the region that was chosen with it."""
         points = self._filler.table.points
-        wanted = np.array([count, min(count, 1000 + 100 * self._problem.space.size)], np.int32)
         for _ in range(_MOST_MOVES):
             if not (learned := self._learn(count)) or not learned[0].posterior.is_uncovered:
                 return
             after = steps.propose(self._problem, self._state, *learned, points)[0]
-            region, cloud, _ = proposing.rows_around(after.region, points, *wanted)
-            self._state = self._state._replace(cloud=cloud, region=region, learners=after.learners)
+            self._state = steps.onto_rows(self._state, after, points, count)[0]
 
     def _look_for_misfit(self, selection: Selection) -> diagnosing.Departure | None:
         """If the model cannot produce some features, the last round is learned without them."""
-        data, observed = misfit.near_and_observed(selection.examples), self._observed
-        found = [x for x in misfit.misfits(data, observed) if x.feature.name not in self._names]
-        if not found:
+        options, seen = self._options, misfit.near_and_observed(selection.examples)
+        found = misfit.misfits(seen, self._observed)
+        if not (found := [x for x in found if x.feature.name not in options.ignored]):
             return None
         assert self._estimate is not None
-        more = *self._without, *(x.feature for x in found)
+        more = options._replace(without=[*options.without, *(x.feature for x in found)])
         trial = Trial(has_failed=_trial_of(self._estimate.learners).has_failed)
         problem, learners = self._setting(more, trial)
         state, table = self._state._replace(learners=learners), self._filler.table
@@ -156,7 +142,7 @@ class InferRun:
 
     def _learn(self, count: int, is_last: bool = False) -> tuple[steps.Estimate, Selection] | None:
         if not self._state.learners:
-            self._problem, learners = self._setting(self._without, self._trial)
+            self._problem, learners = self._setting(self._options, self._trial)
             self._state = self._state._replace(learners=learners)
         with self._driver.timing_training():
             found = steps.learn(self._problem, self._state, self._filler.table, count, is_last)
@@ -167,17 +153,17 @@ class InferRun:
         return found
 
     def _setting(
-        self, without: Sequence[Feature], trial: Trial
+        self, options: SummaryOptions, trial: Trial
     ) -> tuple[steps.Problem, tuple[Learner, ...]]:
         """The first round's simulations show the structure of the data."""
         problem, observed = self._problem, self._observed
         count = min(self._given or problem.schedule.first(0).due, 2 * structure.SIMULATIONS)
         first = jax.device_get(self._filler.table.data[:count])
-        views = structure.find_views(first, observed.shapes, self._kinds)
-        without = tuple(feature.among(views) for feature in without)
+        views = structure.find_views(first, observed.shapes, options.kinds)
+        without = tuple(feature.among(views) for feature in options.without)
         own = features.without(without, np.asarray(observed.summaries)[None])[0]
-        parts = problem.space.size, problem.sizes, self._encoder, trial
-        return problem._replace(without=without), learning.learners_for(own, views, *parts)
+        parts = problem.space.size, problem.sizes, options.encoder, trial
+        return problem._replace(without=without), learners_for(own, views, *parts)
 
     def _from_prior(self, following: Round) -> None:
         """The rows to come are from the prior, unless a round has written over them."""
@@ -192,7 +178,7 @@ class InferRun:
     def _from_table(self) -> None:
         """Rounds on ever fewer of the given rows. Then a round follows, if there is a budget."""
         problem, points, count = self._problem, self._filler.table.points, self._given
-        least, inside = min(count, 1000 + 100 * problem.space.size), count
+        inside = count
         cloud, region = steps.around(np.asarray(points)[:count])
         here = Round(count, count, problem.schedule.length)
         self._state = self._state._replace(round=here, cloud=cloud, region=region)
@@ -200,14 +186,11 @@ class InferRun:
             after = steps.propose(problem, self._state, *learned, points)
             self._report()
             self._driver.check_time()
-            wanted = np.array([count, max(least, inside // _NARROWING)], np.int32)
-            region, cloud, found = proposing.rows_around(after[0].region, points, *wanted)
-            self._state = self._state._replace(
-                cloud=cloud, region=region, learners=after[0].learners
-            )
-            if not int(found) < 0.7 * inside:
+            wanted = points, count, inside // _NARROWING
+            self._state, found = steps.onto_rows(self._state, after[0], *wanted)
+            if not found < 0.7 * inside:
                 return self._take(*after) if self._has_budget else None
-            inside = int(found)
+            inside = found
         return self._from_prior(problem.schedule.first(count)) if self._has_budget else None
 
     def _report(self) -> None:
@@ -239,7 +222,7 @@ class InferRun:
             cloud=np.asarray(state.cloud),
             region=jax.device_get(state.region),
             trial=_trial_of(state.learners) if state.learners else self._trial,
-            without=self._names,
+            without=self._options.ignored,
             num_given=self._given,
             num_failed_trials=model.num_failed_trials,
             first_failure=model.first_failure,
@@ -276,13 +259,3 @@ class InferRun:
 
 def _trial_of(learners: tuple[Learner, ...]) -> Trial:
     return getattr(learners[-1], "trial", Trial())
-
-
-def _recognise(stored: Checkpoint, backend: Backend, budget: int) -> Probe:
-    """Refuses a run of another model. Returns its probe."""
-    model, count = backend.model, stored.table.count
-    own, typical = count - stored.num_given, stored.table.data[:count][-1000:]
-    require(stored.key_kind == model.key_kind, f"has keys of another kind ({stored.key_kind})")
-    require(own <= budget, f"has {own:,} simulations, more than max_simulations")
-    model.remember(stored.first_failure)
-    return check_same_model(backend, stored.probe, stored.observed, typical, replays=own > 0)

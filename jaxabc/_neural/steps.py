@@ -163,3 +163,16 @@ def propose(
     points, cloud, modes, has_found = proposing.draw_round(drawing, space, proposal, points, rows)
     require_support(jax.device_get(has_found))
     return State(following, cloud, proposing.region_of(cloud, modes), estimate.learners), points
+
+
+def onto_rows(
+    state: State, proposed: State, points: Any, count: int, least: int = 0
+) -> tuple[State, int]:
+    """Moves to a proposal's region with no new simulation, and counts the rows that are in it.
+
+    The region grows until it holds enough of the first `count` points to learn from.
+    """
+    least = max(least, min(count, 1000 + 100 * points.shape[1]))
+    wanted = np.array([count, least], np.int32)
+    region, cloud, found = proposing.rows_around(proposed.region, points, *wanted)
+    return state._replace(cloud=cloud, region=region, learners=proposed.learners), int(found)

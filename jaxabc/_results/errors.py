@@ -21,17 +21,23 @@ class Replicates(NamedTuple):
         self, values: np.ndarray, weights: np.ndarray, middle: Any = (0.5,)
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of each column's median, in its units; and of its 90% interval's width, as a share."""
-        (median, sd), varies = (
-            quantiles(values, weights, middle),
-            values.max(axis=0) > values.min(axis=0),
-        )
+        median, sd = quantiles(values, weights, middle)
+        varies = values.max(axis=0) > values.min(axis=0)
         medians, sds = np.stack([quantiles(x, np.ones(len(x)), middle) for x in self.draws], axis=1)
-        of_median = self.factor**2 * _variances((medians - median) / sd, varies) + self.loss
-        of_width = (
-            self.factor**2 * _variances(np.log(sds / sd), varies) + (self.loss * 2 + 0.02) ** 2
-        )
+        of_median = self._variances((medians - median) / sd, varies) + self.loss
+        of_width = self._variances(np.log(sds / sd), varies) + (2 * self.loss + 0.02) ** 2
         errors = sd * _STANDARD_ERRORS * of_median**0.5, np.expm1(_STANDARD_ERRORS * of_width**0.5)
         return errors[0] * varies, errors[1] * varies
+
+    def _variances(self, deviations: np.ndarray, varies: np.ndarray) -> np.ndarray:
+        """Of the whole, from the replicates' deviations from it."""
+        # What they share is a bias, which falls with the number of rows, and not with its root.
+        shared = deviations.mean(axis=0)
+        squares = self.factor**2 * np.mean(
+            (deviations - shared + self.factor * shared) ** 2, axis=0
+        )
+        # A few replicates say little of one column, so each is drawn halfway to the mean of all.
+        return (squares + squares @ varies / max(varies.sum(), 1)) / 2
 
 
 def quantiles(
@@ -47,9 +53,3 @@ def quantiles(
     levels = [*LEVELS[::2], *middle]
     low, high, *others = np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
     return np.mean(others, axis=0), np.maximum(high - low, 1e-30) / _WIDTH_IN_SDS
-
-
-def _variances(deviations: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    """A few replicates say little of one column, so each is drawn halfway to the mean of all."""
-    squares = np.mean(deviations**2, axis=0)
-    return (squares + squares @ varies / max(varies.sum(), 1)) / 2

@@ -13,7 +13,7 @@ KINDS = "set", "series", "image"
 SIMULATIONS = 128  # That are looked at.
 _SHORTEST, _MOST_VIEWS = 12, 4
 _FEW, _MOST_IN_A_SERIES, _MOST_IN_A_SET = 8, 16, 32  # Channels.
-_SHUFFLES, _LEAST_SCORE, _MOST_LAGS, _LONGEST = 16, 7, 12, 256
+_SHUFFLES, _LEAST_SCORE, _MOST_LAGS, _LONGEST = 16, 6.5, 12, 256
 
 
 class View(NamedTuple):

@@ -83,7 +83,8 @@ def fit_statistics(
     others = 0, total - len(examples.targets)
     is_main = jnp.pad(examples.targets[:, :d].any(axis=1), others) & examples.is_training
     folds = jax.vmap(examples.fold)(jnp.arange(2)) & (is_main | (is_main.sum() < _LEAST_ROWS))
-    half = min(len(examples.targets), max(_NUMBERS // size, _FITTED_ROWS)) // 2
+    numbers = _NUMBERS * (1 + d // 10)  # With many parameters, the worst one's error counts.
+    half = min(len(examples.targets), max(numbers // size, _FITTED_ROWS)) // 2
     chosen = jax.vmap(lambda fold: rows.cycled(fold, half))(folds)
     z = scaling(examples.data[chosen])
 

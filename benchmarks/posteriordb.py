@@ -12,17 +12,7 @@ import numpy as np
 import jaxabc
 from benchmarks.posteriordb_models import PROBLEMS, load
 from benchmarks.timing import print_table
-
-
-def verdict(found: np.ndarray, reference: np.ndarray, has_warned: bool) -> list[str]:
-    """From the 5%, 50% and 95% quantiles: the worst shift in sds, the widths, and a word."""
-    width, true_width = found[2] - found[0], reference[2] - reference[0]
-    gaps, ratios = np.abs(found[1] - reference[1]), width / true_width
-    shift = np.max(gaps / (true_width / 3.29))
-    is_right = shift <= 0.5 and ratios.min() >= 0.75 and ratios.max() <= 1.35
-    misleads = not has_warned and (ratios.min() < 0.7 or np.any(gaps > width / 2))
-    word = "right" if is_right else "misleads" if misleads else "not right"
-    return [f"{shift:.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}", word]
+from benchmarks.verdicts import LEVELS, verdict
 
 
 def run(folder: Path, budget: int, name: str, seed: int) -> list[object]:
@@ -34,10 +24,9 @@ def run(folder: Path, budget: int, name: str, seed: int) -> list[object]:
     )
     seconds = time.perf_counter() - started
     draws = problem.reported(jax.device_get(posterior.sample(drawing, 10_000)))
-    outcome = verdict(
-        np.quantile(draws, [0.05, 0.5, 0.95], axis=0), reference, bool(posterior.warning)
-    )
-    return [name, budget, seed, *outcome, f"{seconds:.0f}", (posterior.warning or "")[:40]]
+    outcome = verdict(np.quantile(draws, LEVELS, axis=0), reference, bool(posterior.warning))
+    codes = ", ".join(finding.code for finding in posterior.diagnostics)
+    return [name, budget, seed, *outcome, f"{seconds:.0f}", codes]
 
 
 def main() -> None:
@@ -49,7 +38,7 @@ def main() -> None:
     given = parser.parse_args()
     warnings.simplefilter("ignore", jaxabc.ABCWarning)  # They have a column.
     runs = itertools.product(given.budgets, given.models, range(given.seeds))
-    header = ["model", "budget", "seed", "shift", "widths", "verdict", "seconds", "warning"]
+    header = ["model", "budget", "seed", "shift", "widths", "verdict", "seconds", "findings"]
     print_table(header, (run(given.data, *each) for each in runs))
 
 

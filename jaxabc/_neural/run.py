@@ -1,6 +1,5 @@
 """One run of `infer`: rounds of simulating, learning and proposing."""
 
-
 import jax
 import numpy as np
 from jax import Array

@@ -76,3 +76,14 @@ def test_a_stored_unfinished_infer_goes_on(version, brief_training):
     posterior = jaxabc.infer(KEY, model, Y, max_simulations=500, resume=path)
     assert len(calls) == 500 - 54 + 8  # Resuming repeats 8.
     assert_moments(posterior, Y / 2, np.full(2, 0.5**0.5), ess=500 * WORTH)
+
+
+def test_a_stored_trained_summary_keeps_its_score_its_errors_and_what_it_left_out():
+    """Of 15 unit normals around a mean with a unit normal prior, without the first."""
+    stored, observed = jaxabc.load(FILES / "trained-v3.npz"), np.linspace(-1, 2, 15)
+    assert_moments(stored, observed[1:].sum(keepdims=True) / 15, np.full(1, 15**-0.5), ess=100)
+    assert "Fitted without entry 0" in str(stored) and stored.summary.learned.score is not None
+    np.testing.assert_allclose(stored.summary(np.r_[-9, observed[1:] + 0.3]), 0.7045, atol=1e-3)
+    np.testing.assert_allclose(
+        stored.table()[["error", "width_error"]], [[0.104, 0.269]], atol=0.01
+    )

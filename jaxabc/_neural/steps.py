@@ -37,6 +37,7 @@ _LEAST_SHARE = 0.25  # Of a part's squared error: a network gains less from more
 # The share of the information that learned summaries lacked in the benchmarks; and how many times
 # more it was with a trained summary, or with data unlike the simulations.
 _LOSS, _MORE_LOSS = 0.015, 3
+_LEAST_LOSS = 0.003  # For an error that all the replicates share with the whole.
 
 
 class Problem(NamedTuple):
@@ -144,7 +145,7 @@ def replicate(problem: Problem, state: State, estimate: Estimate, selection: Sel
 
 def _loss(fitted: Fitted) -> float:
     if isinstance(fitted.summary, Entries):
-        return _LOSS if fitted.drops_entries else 0
+        return _LOSS if fitted.drops_entries else _LEAST_LOSS
     return _LOSS * (_MORE_LOSS if fitted.summary.score or fitted.is_misfit else 1)
 
 

@@ -28,7 +28,7 @@ from jaxabc._summaries.structure import View
 _MOST_CHANNELS, _LEAST_SHARE = 12, 0.03  # Of a channel's values, for an atom.
 _WINDOW, _WINDOWS = 256, 16  # Rows that training takes at a time, from so many places.
 _ENTRIES_IN_A_BATCH, _RATE = 3000, 0.02
-_ROWS_TO_JUDGE, _LEAST_GAIN = 1024, 0.03
+_ROWS_TO_JUDGE, _LEAST_GAIN, _FEW_PARAMETERS = 1024, 0.03, 4
 
 
 @jax.tree_util.register_dataclass
@@ -143,4 +143,6 @@ def _pays(own: list[Array], examples: Examples, summaries: Array) -> Array:
     with linalg.exact_matmul():
         gains = errors(summaries[rows]) / errors(jnp.hstack([summaries, *own])[rows])
     # The network has seen the examples, which flatters it by more the fewer they are.
-    return gains.max() > 1 + _LEAST_GAIN + 50 / examples.is_training.sum()
+    least = _LEAST_GAIN + 50 / examples.is_training.sum()
+    # With many parameters the score also takes the room of other predictions in the summary.
+    return gains.max() > 1 + least * max(targets.shape[1] / _FEW_PARAMETERS, 1) ** 2

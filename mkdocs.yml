@@ -43,6 +43,7 @@ nav:
   - Methods:
       - infer.md
       - errors.md
+      - amortise.md
       - samplers.md
       - distances.md
       - diagnostics.md
@@ -63,6 +64,7 @@ nav:
       - notebooks/3-differentiable-pipeline.ipynb
       - notebooks/4-scaling-up.ipynb
       - notebooks/5-numpy-simulator-on-a-cluster.ipynb
+      - notebooks/6-choosing-a-design.ipynb
   - API:
       - api/models.md
       - api/inference.md

@@ -63,6 +63,11 @@ def inferred(key: Array) -> Verdict:
     return judged(draws.mean(), draws.std())
 
 
+def amortised(key: Array) -> Verdict:
+    trained = jaxabc.amortise(key, RAW, max_simulations=20_000, around=[OBSERVED])
+    return of(trained.posterior(key, OBSERVED))
+
+
 def chosen(key: Array) -> Verdict:
     models = {"zero": MODEL.replace(prior=0.0), "free": MODEL}
     found = jaxabc.choose(key, models, OBSERVED, max_simulations=40_000).probabilities["zero"]
@@ -99,6 +104,7 @@ CHECKS: dict[str, Callable[[Array], Verdict]] = {
     "refine": refined,
     "simulate and rejection": from_a_table,
     "infer": inferred,
+    "amortise": amortised,
     "synthetic_likelihood": lambda key: of(
         jaxabc.synthetic_likelihood(key, MODEL, OBSERVED, max_simulations=500_000)
     ),

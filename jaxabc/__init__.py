@@ -12,8 +12,11 @@ from jaxabc._abc.rejection import rejection
 from jaxabc._abc.result import Result
 from jaxabc._abc.sample import sample
 from jaxabc._abc.thresholds import Percentile
-from jaxabc._analysis.calibration import Calibration, calibrate
+from jaxabc._amortised.amortise import amortise
+from jaxabc._amortised.trained import Amortised
+from jaxabc._analysis.calibration import calibrate
 from jaxabc._analysis.predictive import predict
+from jaxabc._analysis.ranks import Calibration
 from jaxabc._choice.choice import Choice
 from jaxabc._choice.choose import choose
 from jaxabc._driver.errors import RunError
@@ -31,6 +34,7 @@ from jaxabc._synthetic.synthetic_likelihood import synthetic_likelihood
 __all__ = [
     "ABCWarning",
     "Algorithm",
+    "Amortised",
     "Calibration",
     "Choice",
     "Euclidean",
@@ -49,6 +53,7 @@ __all__ = [
     "Smoothed",
     "State",
     "StopReason",
+    "amortise",
     "calibrate",
     "choose",
     "compare",

@@ -107,6 +107,10 @@ OF_POSTERIORS = {
     "misfit": ("The model cannot produce a feature of the data that moves the posterior.", _CHECK),
     "slight_misfit": ("The data are somewhat unlike the model's simulations.", _CHECK),
     "large_error": ("The posterior may be far from what more simulations would give.", _GO_ON),
+    "outside_training": (
+        "This data set lies outside what the network was trained on.",
+        "Train with it in around=, or fit it with jaxabc.infer.",
+    ),
 }
 NOTES = {"slight_misfit"}  # They are worth knowing, and raise no warning.
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxabc._abc import refine, result
+from jaxabc._amortised.trained import Amortised
 from jaxabc._choice.choice import Choice
 from jaxabc._files import storage
 from jaxabc._model.identity import check_same_prior
@@ -16,13 +17,14 @@ from jaxabc._neural.record import Checkpoint, InferRecord
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results import posterior_files
 from jaxabc._results.posterior import Posterior
+from jaxabc._results.records import Record, ShortRecord
 from jaxabc._results.simulations import Simulations
 from jaxabc._synthetic.chains import Chains, ChainsRecord
 
 
 @usual_settings()
 def load(path: str | os.PathLike[str], model: Model | Mapping[Any, Model] | None = None) -> Any:
-    """Reads the `Result`, `Posterior`, `Choice` or `Simulations` that `save` or a checkpoint wrote.
+    """Reads what `save` or a checkpoint wrote: a `Result`, a `Posterior`, or any other result.
 
     Args:
         model: the one that it came from, or for a `Choice` the models by name. One with another
@@ -34,12 +36,16 @@ def load(path: str | os.PathLike[str], model: Model | Mapping[Any, Model] | None
     groups, kind = contents.groups, contents.facts.get("kind")
     if kind == "posterior" and "posterior" in groups:
         return _posterior(contents, model)
+    if kind == "amortised" and "trained" in groups:
+        return Amortised._read(contents, model)
     if kind == "finished_choice":
         return Choice._read(contents, lambda name, own: _posterior(own, _named(model, name)))
     if kind in {None, "simulations"}:
         return Simulations._read(contents) if kind else _result(contents, model)
     if kind == "unfinished":
         held, method = "a part of the first iteration of sample, and no population", "sample"
+    elif kind == "amortised":
+        held, method = "an unfinished run of amortise", "amortise"
     elif checkpoint := Checkpoint.read(contents):
         count = checkpoint.table.count
         held, method = f"{count:,} simulations of an unfinished infer, and no posterior", "infer"
@@ -66,7 +72,9 @@ def _result(contents: storage.Contents, model: Any) -> Any:
 
 def _posterior(contents: storage.Contents, model: Any) -> Posterior:
     chains = Chains.read(contents)
-    record = ChainsRecord(chains) if chains else InferRecord.read(contents)
+    record: Record | None = ChainsRecord(chains) if chains else InferRecord.read(contents)
+    if contents.facts.get("made_by") == "amortise":
+        record = ShortRecord.read(contents.groups, contents.facts)
     stored = Posterior(*posterior_files.fields(contents, record))
     if contents.version < 3 and record is None and stored._likelihood is not None:
         flags = refine.findings_of(stored._pool, stored._likelihood)

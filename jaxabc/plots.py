@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxabc._abc.result import Result
 from jaxabc._analysis.plotted import by_label, select, true_values, weighted_columns
+from jaxabc._analysis.ranks import Calibration
 from jaxabc._choice.choice import Choice
 from jaxabc._extras import require
 from jaxabc._model.arrays import as_tree
@@ -26,7 +27,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-__all__ = ["comparison", "confusion", "corner", "iterations", "marginals", "predictive", "progress"]
+__all__ = [
+    "calibration",
+    "comparison",
+    "confusion",
+    "corner",
+    "iterations",
+    "marginals",
+    "predictive",
+    "progress",
+]
 
 _POINTS = {"alpha": 0.35, "linewidths": 0, "rasterized": True}
 _TRUTH = {"color": "C3", "linestyle": "--", "linewidth": 1.2}
@@ -213,6 +223,41 @@ def confusion(choice: Choice) -> "Figure":
     ax.set_xticks(range(len(names)), names, rotation=30 * (len(names) > 3))
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="chosen", ylabel="simulated from")
+    return figure
+
+
+def calibration(found: Calibration, parameters: Sequence[str] | None = None) -> "Figure":
+    """A histogram of each parameter's ranks, and how often regions of each level hold the truth.
+
+    A calibrated method stays mostly within the grey bands, which chance leaves 1 time in 100.
+    """
+    from scipy.stats import binom
+
+    ranks = found._columns()
+    own = columns(found.ranks)
+    names, joint = select(own, parameters), list(ranks)[len(own) :]
+    if not (count := len(ranks[names[0]])):
+        raise ValueError("Every run failed, so there are no ranks. See its stop_reasons.")
+    figure, axes = _grid(len(names) + 1)
+    bins, levels = int(np.clip(count // 15, 4, 20)), np.linspace(0, 1, 101)
+    chance = {"color": "0.88", "linewidth": 0}
+    axes[-1].fill_between(levels, *np.divide(binom.interval(0.99, count, levels), count), **chance)
+    for number, (ax, name) in enumerate(zip(axes, names, strict=False)):
+        ax.axhspan(*binom.interval(0.99, count, 1 / bins), **chance)
+        ax.hist(
+            ranks[name],
+            np.linspace(0, 1, bins + 1),
+            histtype="step",
+            color=f"C{number}",
+            linewidth=1.5,
+        )
+        ax.set(xlabel=f"rank of {_literal(name)}", ylabel="data sets", xlim=(0, 1))
+        held = np.mean(np.abs(2 * ranks[name] - 1) <= levels[:, None], axis=1)
+        axes[-1].plot(levels, held, f"C{number}", linewidth=1)
+    for name in joint:
+        axes[-1].plot(levels, np.mean(ranks[name] <= levels[:, None], axis=1), "k", label=name)
+        axes[-1].legend(frameon=False, loc="upper left", handlelength=1)
+    axes[-1].set(xlabel="level", ylabel="coverage", xlim=(0, 1), ylim=(0, 1))
     return figure
 
 

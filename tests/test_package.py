@@ -20,7 +20,7 @@ def test_import_is_light_and_an_old_tfp_is_explained(tmp_path):
     script = f"""
 import sys; sys.path.insert(0, {str(tmp_path)!r})
 import jax, jaxabc
-heavy = {{"tensorflow_probability", "matplotlib", "pandas", "optax", "blackjax"}}
+heavy = {{"tensorflow_probability", "matplotlib", "pandas", "optax", "blackjax", "distrax"}}
 assert not heavy & set(sys.modules)
 assert not jax.config.jax_enable_x64 and jax.config.jax_default_matmul_precision is None
 task = jaxabc.tasks.two_moons()
@@ -43,7 +43,7 @@ LAYERS = [
     {"_driver"},
     {"_results"},
     {"_simulating"},
-    {"_abc", "_neural", "_synthetic"},
+    {"_abc", "_neural", "_amortised", "_synthetic"},
     {"_choice"},
     {"_analysis", "_loading"},
     {"plots", "tasks"},

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,65 +12,29 @@ from jax import Array
 
 from jaxabc._abc import refine as refinement
 from jaxabc._abc.algorithm import sequential
+from jaxabc._amortised.network import Network, posterior_of
+from jaxabc._amortised.trained import Amortised
 from jaxabc._analysis.predictive import simulate_once
+from jaxabc._analysis.ranks import DRAWS, Calibration, ranks_of
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.flags import flags, is_outermost
 from jaxabc._driver.arguments import whole_number
 from jaxabc._driver.errors import RunError
 from jaxabc._driver.reasons import StopReason
-from jaxabc._findings import ABCWarning
-from jaxabc._model.arrays import as_tree, is_traced
+from jaxabc._findings import ABCWarning, warn
+from jaxabc._model.arrays import as_tree
+from jaxabc._model.identity import check_same_parameters
 from jaxabc._model.model import Model, summarise
-from jaxabc._model.space import draw_parameters
+from jaxabc._model.space import Space, draw_parameters
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
-from jaxabc._numerics.layout import PyTree, ravel
+from jaxabc._numerics.batching import from_host
 from jaxabc._numerics.settings import usual_settings
-
-_DRAWS = 500
-
-
-class Calibration(NamedTuple):
-    """How the true parameters rank in their posteriors, over data sets drawn from the model.
-
-    Attributes:
-        ranks: in the prior's structure, the posterior mass below the truth. It is uniform on
-            (0, 1) for a calibrated posterior, and NaN for a run that gave no population.
-        stop_reasons: the number of each run's `StopReason`.
-    """
-
-    ranks: PyTree
-    stop_reasons: Array
-
-    @property
-    def num_failed(self) -> Array:
-        """Data sets for which there is no posterior."""
-        ranks = jax.tree.leaves(self.ranks)[0]
-        return jnp.isnan(ranks).reshape(len(ranks), -1).any(axis=1).sum()
-
-    @usual_settings()
-    def coverage(self, level: float = 0.9) -> PyTree:
-        """The share of central intervals of this level that hold the truth.
-
-        It warns if some runs failed, since it is the share of the others.
-        """
-        if not is_traced(level) and not np.all((np.asarray(level) > 0) & (np.asarray(level) <= 1)):
-            raise ValueError(
-                f"level is {level}. Give a share between 0 and 1, such as 0.9 for 90%."
-            )
-        if not is_traced(self) and (failed := int(self.num_failed)):
-            reasons = np.asarray(self.stop_reasons)[np.isnan(ravel(self.ranks, leading=1)[:, 0])]
-            warnings.warn(
-                f"{failed} of {len(self.stop_reasons)} runs failed, and this coverage is of the "
-                f"others alone. Most stopped by {StopReason(int(np.bincount(reasons).argmax()))}",
-                ABCWarning,
-                stacklevel=3,
-            )
-
-        def share(ranks: Array) -> Array:
-            return jnp.sum(jnp.abs(ranks - 0.5) <= level / 2, 0) / jnp.sum(~jnp.isnan(ranks), 0)
-
-        return jax.tree.map(share, self.ranks)
+from jaxabc._results import density
+from jaxabc._results.simulations import draws_of, part
+from jaxabc._simulating.design import points_of
+from jaxabc._simulating.simulate import simulate
+from jaxabc._simulating.stored import check_table
 
 
 @usual_settings()
@@ -79,7 +43,7 @@ def calibrate(
     model: Model,
     num_datasets: int = 200,
     *,
-    method: Callable[..., Any] | None = None,
+    method: Callable[..., Any] | Amortised | None = None,
     refine: bool = True,
     at_once: int = 25,
     **options: Any,
@@ -89,13 +53,20 @@ def calibrate(
     Args:
         method: `jaxabc.infer`, or any function with its arguments that returns a posterior or a
             result. It runs on one data set after another, without its warnings; Ctrl-C returns
-            those that are finished. By default the paper's samplers run, in one compiled call.
+            those that are finished. Or what `amortise` returned, which takes seconds. By default
+            the paper's samplers run, in one compiled call.
         refine: without a method, whether to judge the refined posterior or the particles.
         at_once: without a method, how many data sets one `jax.vmap` takes, which bounds memory.
         options: those of the method, or of `sample`. Give `max_simulations`, since every data set
-            spends it.
+            spends it. An amortised method takes only `simulations`: a table that it was not
+            trained on, whose first rows serve as the data sets.
     """
     key, num_datasets = random.as_key(key), whole_number("num_datasets", num_datasets)
+    if isinstance(method, Amortised):
+        if unknown := list(options.keys() - {"simulations"}):
+            raise TypeError(f"An amortised method is already trained. Leave out {unknown}.")
+        traced = TracedModel(model, random.key_kind(key), True, needs_simulator=not options)
+        return _of_trained(key, traced, num_datasets, method, **options)
     traced = TracedModel(model, random.key_kind(key), unconstrained=False)
     if method is not None:
         return _in_turn(key, traced, num_datasets, partial(method, **options))
@@ -103,7 +74,9 @@ def calibrate(
 
 
 def _calibration(traced: TracedModel, ranks: Array, reasons: Array) -> Calibration:
-    return Calibration(traced.prior.layout.unravel(ranks, cast=False), reasons)
+    return Calibration(
+        traced.prior.layout.unravel(ranks[:, :-1], cast=False), reasons, ranks[:, -1]
+    )
 
 
 def _in_turn(
@@ -119,7 +92,7 @@ def _in_turn(
         truth, data, running, drawing, ties = random.split(key, 5, traced.key_kind)
         theta = draw_parameters(truth, traced.prior.space)
         observed = simulate_once(traced, data, theta)
-        failed = jnp.full(traced.prior.layout.size, jnp.nan)
+        failed = jnp.full(traced.prior.layout.size + 1, jnp.nan)
         if observed is None or not all(
             np.isfinite(x).all()
             for x in jax.tree.leaves(as_tree(summarise(traced.source, observed)))
@@ -134,8 +107,8 @@ def _in_turn(
         reason = getattr(found, "stop_reason", StopReason.MAX_SIMULATIONS)
         if reason == StopReason.INTERRUPTED:
             raise KeyboardInterrupt
-        draws = getattr(found, "sample", found.resample)(drawing, _DRAWS)
-        return _ranks(ties, draws, theta), reason
+        draws = getattr(found, "sample", found.resample)(drawing, DRAWS)
+        return ranks_of(ties, draws, theta), reason
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ABCWarning)
@@ -171,10 +144,10 @@ def _all_at_once(
             running, traced.data.unflatten(traced.simulator.simulate(data, theta))
         )
         if refine:
-            draws = refinement.refine(refining, model, result).sample(drawing, _DRAWS)
+            draws = refinement.refine(refining, model, result).sample(drawing, DRAWS)
         else:
-            draws = result.resample(drawing, _DRAWS)
-        ranks = jnp.where(result.num_iterations > 0, _ranks(ties, draws, theta), jnp.nan)
+            draws = result.resample(drawing, DRAWS)
+        ranks = jnp.where(result.num_iterations > 0, ranks_of(ties, draws, theta), jnp.nan)
         return ranks, result.stop_reason
 
     # Whole groups only: a remainder would be compiled a second time.
@@ -185,9 +158,34 @@ def _all_at_once(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], batches)
 
 
+def _of_trained(
+    key: Array, traced: TracedModel, count: int, trained: Amortised, simulations: Any = None
+) -> Calibration:
+    check_same_parameters(traced.prior, trained._record.parameters)
+    if simulations is None:
+        simulations = simulate(
+            random.fold(key, 0, traced.key_kind), traced.source, count, progress=False
+        )
+    check_table(simulations)
+    points, is_allowed, findings = points_of(key, traced.prior, simulations.parameters)
+    warn([x._replace(remedy="The ranks need not be uniform.") for x in findings], stacklevel=5)
+    rows = np.flatnonzero(is_allowed)[:count]
+    data = draws_of(part(simulations.data, slice(rows[-1] + 1)))
+    flat = np.array([trained._flat_simulation(data[row]) for row in rows])
+    shared = key, trained._network, trained._space, traced.prior.space
+    ranks = from_host(_trained_ranks, 8, [np.arange(len(rows)), points[rows], flat], *shared)
+    reasons = np.where(np.isnan(ranks[:, 0]), StopReason.INVALID_OBSERVED, trained.stop_reason)
+    return _calibration(traced, jax.device_put(ranks), jax.device_put(reasons))
+
+
 @compiled()
-def _ranks(key: Array, draws: PyTree, theta: PyTree) -> Array:
-    draws, true = ravel(draws, leading=1), ravel(theta)
-    # Breaking ties at random keeps the ranks of discrete parameters uniform.
-    tied = random.uniform(key, true.shape) * (jnp.sum(draws == true, axis=0) + 1)
-    return (jnp.sum(draws < true, axis=0) + tied) / (_DRAWS + 1)
+def _trained_ranks(key: Array, network: Network, own: Space, space: Space, *rows: Array) -> Array:
+    def one(number: Array, point: Array, data: Array) -> Array:
+        drawing, ties = random.split(random.fold(random.fold(key, 1), number))
+        posterior, context = posterior_of(network, data)
+        draws = density.sample_flow(drawing, jnp.arange(DRAWS), posterior, own)
+        return jnp.where(
+            jnp.isnan(context[0]), jnp.nan, ranks_of(ties, draws, space.parameters(point))
+        )
+
+    return jax.vmap(one)(*rows)

@@ -7,14 +7,18 @@ import jax
 from jaxabc._compiling import portable
 from jaxabc._compiling.program import Program
 from jaxabc._densities.elliptical import Gaussian, StudentT
+from jaxabc._densities.flow import Conditional, Dense, Flow, Layer
+from jaxabc._densities.flow_posterior import FlowPosterior, Frame
 from jaxabc._densities.likelihood import Likelihood, OneOf
 from jaxabc._densities.mixture import Mixture
 from jaxabc._densities.network import Network
 from jaxabc._densities.proposal import Blend, Rescaled
 from jaxabc._densities.region import Region
 from jaxabc._model.absences import Absences
+from jaxabc._summaries.context import Context, Features
 from jaxabc._summaries.embedding import Embedding, Encoder
 from jaxabc._summaries.entries import Entries
+from jaxabc._summaries.overall import Overall
 from jaxabc._summaries.pooling import Pooling, Reference
 from jaxabc._summaries.residuals import Innovations, Residuals
 from jaxabc._summaries.row_network import Weights
@@ -46,15 +50,18 @@ _FORMATS: dict[Any, str] = {
     Mixture: "log_weights means factors exponents",
     StudentT: "shape df",
     Gaussian: "mean factor",
+    Overall: "places scaling knots lags has_memory",
+    Features: "scaling chosen directions pooled sizes",
+    Context: "features scaling centre guess axes spreads",
+    Dense: "matrix bias",
+    Layer: "context first second last",
+    Flow: "gates entry blocks affine layers",
+    Conditional: "location log_scale shears contexts layers",
+    Frame: "centre unit low high cell spare",
+    FlowPosterior: "conditional frame noise",
 }
-_WHOLE = {
-    "lags",
-    "tables",
-    "size",
-    "df",
-    "shapes",
-    "num_parameters",
-}  # Python integers, not arrays.
+# Python integers, not arrays.
+_WHOLE = {"lags", "tables", "size", "sizes", "df", "shapes", "num_parameters", "has_memory"}
 _FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
 _OPTIONAL = {"score", "gains"}  # Earlier files lack them.
 _CLASSES = {frozenset(names) - _OPTIONAL: cls for cls, names in _FIELDS.items()}

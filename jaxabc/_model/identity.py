@@ -20,14 +20,18 @@ from jaxabc._numerics.layout import Layout, PyTree
 
 def check_same_prior(prior: TracedPrior, particles: PyTree, probe: Probe) -> None:
     """Refuses other parameters; and other values or densities, as far as the probe has them."""
-    stored = Layout.of(particles, leading=1)
-    own, theirs = prior.layout.leaf_names("theta"), _names_like(stored, prior.layout)
-    if own != theirs or stored.shapes != prior.layout.shapes:
-        raise _other_parameters(stored, prior.layout)
+    check_same_parameters(prior, particles)
     if difference := prior_difference(prior, probe):
         raise ValueError(
             f"The result is of a model with {difference}. Pass the model that it came from."
         )
+
+
+def check_same_parameters(prior: TracedPrior, particles: PyTree) -> None:
+    stored = Layout.of(particles, leading=1)
+    own, theirs = prior.layout.leaf_names("theta"), _names_like(stored, prior.layout)
+    if own != theirs or stored.shapes != prior.layout.shapes:
+        raise _other_parameters(stored, prior.layout)
 
 
 def prior_difference(prior: TracedPrior, stored: Probe) -> str | None:

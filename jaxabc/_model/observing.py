@@ -69,22 +69,22 @@ def _unsummarised(
     tables = list(map(trimmed, leaves_of(observed, layout, "observed data"), layout.shapes))
     values = flat(jax.tree.leaves(data), layout)
     found = Observed(values, layout, labels(tables, layout), tuple(map(axes_of, tables)))
-
-    def simulated() -> np.ndarray:
-        draws = _flat_draws(model.simulator.simulate, model.prior.space, kind=model.key_kind)
-        rows, is_inside = jax.device_get(draws)
-        return rows[is_inside]
-
     if finds_absences:
-        absent, doubts = absences.find(
-            values, layout, None if gaps.is_masked(observed) else simulated
-        )
+        simulated = None if gaps.is_masked(observed) else lambda: raw_simulations(model)
+        absent, doubts = absences.find(values, layout, simulated)
         found = found._replace(absences=absent, findings=doubts)
     found = found.without_nan()
     if found.gaps is None and found.absences is None:
         return model, found
     summary = trace(lambda data: found.alike(ravel(data)), layout.example)[0]
     return _with_summary(model, summary), found._replace(has_gaps=True)
+
+
+def raw_simulations(model: TracedModel) -> np.ndarray:
+    """A few from the prior, flat and before any summary."""
+    draws = _flat_draws(model.simulator.simulate, model.prior.space, kind=model.key_kind)
+    rows, is_inside = jax.device_get(draws)
+    return rows[is_inside]
 
 
 def _with_summary(model: TracedModel, summary: Program | None) -> TracedModel:

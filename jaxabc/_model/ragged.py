@@ -19,10 +19,8 @@ def with_room(observed: Any, examples: Iterable[Any]) -> tuple[Any, tuple[bool, 
     It takes examples only until every axis that differs from the observed has varied. If one never
     does, or its entries have labels, the data do not fit the simulator, and no array is named.
     """
-    leaves, structure = jax.tree.flatten(with_containers(observed), is_numeric_list)
-    own = tuple(as_array(leaf).shape for leaf in leaves)
-    layout, axes = Layout(structure, own, (float,) * len(own)), tuple(map(axes_of, leaves))
-    seen = []
+    leaves, layout, axes = _parts(observed)
+    own, seen = layout.shapes, []
     for example in examples:
         if (shapes := _shapes(example, layout, axes)) is None:
             continue
@@ -36,8 +34,31 @@ def with_room(observed: Any, examples: Iterable[Any]) -> tuple[Any, tuple[bool, 
     is_ragged = tuple(bool(x.any()) for x in differs)
     if not all(map(_can_grow, leaves, differs)):
         return observed, ()
-    grown = layout.unflatten(map(_grown, leaves, differs))
+    grown = layout.unflatten(map(_grown, leaves, differs, own))
     return grown if any(is_ragged) else observed, is_ragged
+
+
+def room_for(examples: list[Any], others: list[Any]) -> tuple[Any, tuple[bool, ...]]:
+    """As `with_room`, with no observed data. There is room for the `others` too."""
+    largest = max(examples, key=lambda example: _parts(example)[1].size)
+    leaves, layout, axes = _parts(largest)
+
+    def lengths(data: list[Any]) -> list[np.ndarray]:
+        seen = list(filter(None, (_shapes(x, layout, axes) for x in data)))
+        return [np.array(each, int).reshape(len(seen), -1) for each in zip(*seen, strict=True)]
+
+    differs = [np.ptp(x, axis=0) > 0 for x in lengths(examples)]
+    if not all(map(_can_grow, leaves, differs)):
+        return with_containers(largest), ()
+    longest = [x.max(axis=0) for x in lengths(examples + others)]
+    grown = layout.unflatten(map(_grown, leaves, differs, longest))
+    return grown, tuple(bool(x.any()) for x in differs)
+
+
+def _parts(data: Any) -> tuple[list[Any], Layout, Any]:
+    leaves, structure = jax.tree.flatten(with_containers(data), is_numeric_list)
+    own = tuple(as_array(leaf).shape for leaf in leaves)
+    return leaves, Layout(structure, own, (float,) * len(own)), tuple(map(axes_of, leaves))
 
 
 def _shapes(example: Any, layout: Layout, axes: Any) -> list[tuple[int, ...]] | None:
@@ -63,11 +84,11 @@ def _can_grow(leaf: Any, differs: np.ndarray) -> bool:
     return is_numbered and len(leaf) > 0 and not differs[1:].any()
 
 
-def _grown(leaf: Any, differs: np.ndarray) -> Any:
+def _grown(leaf: Any, differs: np.ndarray, longest: Any) -> Any:
     if not differs.any():
         return leaf
     array = as_array(leaf)
-    shape = tuple(np.where(differs, 2 * np.array(array.shape) + 8, array.shape).tolist())
+    shape = tuple(np.where(differs, 2 * np.array(longest) + 8, array.shape).tolist())
     if is_pandas(leaf):
         return leaf.reset_index(drop=True).reindex(range(shape[0]))
     return padded(array, shape)

@@ -47,8 +47,8 @@ class TracedModel:
         check_model(model)
         if needs_simulator and model.simulator is None:
             raise TypeError(
-                "The model has no simulator. Give it one, or pass a table to jaxabc.infer or "
-                "jaxabc.rejection as simulations=."
+                "The model has no simulator. Give it one, or pass a table as simulations= to "
+                "jaxabc.infer, jaxabc.amortise or jaxabc.rejection."
             )
         self.source, self.key_kind, self.unconstrained = model, key_kind, unconstrained
         self._with_derivatives = with_derivatives

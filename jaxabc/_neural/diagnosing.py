@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxabc._findings import Finding, finding, listed
+from jaxabc._findings import Finding, finding
 from jaxabc._model.observed import Observed
 from jaxabc._model.space import TracedPrior
 from jaxabc._neural.constant_entries import unknown_codes
@@ -13,7 +13,7 @@ from jaxabc._neural.misfit import Misfit, rows_needed
 from jaxabc._neural.record import Checkpoint
 from jaxabc._neural.steps import Estimate
 from jaxabc._results import density
-from jaxabc._results.errors import BULK, quantiles
+from jaxabc._results.errors import MUCH, large_error, quantiles
 from jaxabc._results.rounding import rounding
 
 _LEAST_QUIET_POWER = 0.5
@@ -21,7 +21,6 @@ _LEAST_QUIET_POWER = 0.5
 # a budget, the region is as wide as a table's rows make it.
 _LEAST_WIDTH, _LEAST_WIDTH_IN_A_TABLE = 0.3, 0.1
 _NEAR = 100  # The latest simulations, which are near the posterior.
-_MUCH, _MUCH_OF_A_WIDTH = 0.5, 0.5  # In sds, and as a share.
 
 
 class Departure(NamedTuple):
@@ -83,31 +82,22 @@ def _misfit(estimate: Estimate, departure: Departure, prior: TracedPrior) -> Fin
     parameters = prior.layout.names("theta")
     changes = " and ".join(
         f"{parameters[i]} from {before[i]:.3g} to {after[i]:.3g} ({moves[i]:.1f} sd)"
-        for i in np.argsort(-moves)[: np.clip(np.sum(moves >= _MUCH), 1, 3)]
+        for i in np.argsort(-moves)[: np.clip(np.sum(moves >= MUCH), 1, 3)]
     )
     further = ", or further" if other.posterior.is_uncovered else ""
     message += f" Leaving {them} out moves {changes}{further}."
-    return finding("misfit" if moves.max() >= _MUCH else "slight_misfit", message, remedy)
+    return finding("misfit" if moves.max() >= MUCH else "slight_misfit", message, remedy)
 
 
 def _large_error(estimate: Estimate, prior: TracedPrior, has_budget: bool) -> list[Finding]:
     assert estimate.replicates is not None
-    values, weights = _columns(estimate, prior)
-    of_median, of_width = estimate.replicates.errors(values, weights, BULK)
-    of_median /= quantiles(values, weights)[1]
-    sizes = np.maximum(of_median / _MUCH, of_width / _MUCH_OF_A_WIDTH)
-    if not len(places := np.flatnonzero(sizes > 1)):
+    if not (found := large_error(estimate.replicates, *_columns(estimate, prior), prior.layout)):
         return []
-    message = (
-        f"The posterior of {listed(prior.layout.names('theta'), places)} is uncertain: a median "
-        f"may be {of_median.max():.1f} sd off, and a width {of_width.max():.0%}."
-    )
-    more = "Raise max_simulations, and pass this posterior as resume=." if has_budget else ""
     remedy = (
-        f"About {np.ceil(2 * sizes.max() ** 2):.0f} times as many simulations would help. {more}"
+        found.remedy + " Raise max_simulations, and pass this posterior as resume=." * has_budget
     )
     if estimate.is_full:
         remedy = "More simulations would not help, for no more are learned from. Give a summary."
     elif estimate.fitted.is_misfit:
         remedy = "More simulations may not help, for the data are unlike them. Check the model."
-    return [finding("large_error", message, remedy.strip())]
+    return [found._replace(remedy=remedy)]

@@ -23,6 +23,14 @@ def in_blocks(function: Callable[[Array], Any], x: Array, block: int) -> Any:
     )
 
 
+def from_host(function: Callable[..., Any], block: int, arrays: list[Any], *shared: Any) -> Any:
+    """`function(*shared, *arrays)` for rows on the host. It compiles once for any number."""
+    count, shared = len(arrays[0]), jax.device_put(shared)
+    blocks = np.minimum(np.arange(padded_size(count, block)), count - 1).reshape(-1, block)
+    found = [jax.device_get(function(*shared, *(x[rows] for x in arrays))) for rows in blocks]
+    return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *found)
+
+
 def running_sum(x: Array) -> Array:
     """`jnp.cumsum` of a vector. On a CPU a plain loop is faster, to run and to compile."""
     x = x.astype(jnp.int32) if x.dtype == bool else x

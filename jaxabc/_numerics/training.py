@@ -21,6 +21,7 @@ class Recipe(NamedTuple):
     rate: float  # The highest learning rate.
     most_held: int  # A tenth of the rows are held out, up to so many.
     checks: int = 25  # Of the loss on those.
+    is_deep: bool = False  # Then Muon (Jordan et al. 2024) moves the matrices, in fewer steps.
 
 
 _is_late: contextvars.ContextVar[Any] = contextvars.ContextVar("is_late", default=None)
@@ -56,6 +57,19 @@ def _has_passed(limit: Any, _: Any) -> np.bool_:
     return np.bool_(int(limit) not in _limits or _limits[int(limit)]())
 
 
+def _muon(unravel: Callable[[Array], PyTree]) -> Any:
+    """For flat weights. Like Adam's scaling, it gives a direction and leaves the rate to us."""
+    import optax
+
+    muon = optax.contrib.muon(-1.0, ns_steps=3, consistent_rms=0.2, adam_b2=0.99)
+
+    def update(gradient: Array, state: Any, _: Any = None) -> tuple[Array, Any]:
+        direction, state = muon.update(unravel(gradient), state, unravel(gradient))
+        return ravel_pytree(direction)[0], state
+
+    return optax.GradientTransformation(lambda flat: muon.init(unravel(flat)), update)
+
+
 def train(
     key: Array,
     losses: Callable[[PyTree, PyTree], Array],
@@ -67,7 +81,7 @@ def train(
     decay: PyTree = None,
     limit: Array | None = None,
 ) -> tuple[PyTree, Array]:
-    """Adam on the first `count` rows, which must be in random order.
+    """Gradient descent on the first `count` rows, which must be in random order.
 
     Args:
         losses: from the weights and a batch of rows to a loss for each row.
@@ -82,9 +96,8 @@ def train(
     # As one vector, they take a fraction of the time to compile.
     flat, unravel = ravel_pytree(weights)
     decays = 0 if decay is None else ravel_pytree(jax.tree.map(jnp.full_like, weights, decay))[0]
-    optimiser = optax.chain(
-        optax.zero_nans(), optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99)
-    )
+    scaling = _muon(unravel) if recipe.is_deep else optax.scale_by_adam(b2=0.99)
+    optimiser = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(2.0), scaling)
     held = jnp.clip(count // 10, 1, recipe.most_held)
     validation = jax.tree.map(lambda x: x[jnp.arange(recipe.most_held) % held], rows)
     per_check = jnp.maximum(steps // recipe.checks, 1)

@@ -10,11 +10,12 @@ from jax import Array
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.program import Program
 from jaxabc._densities import importance
+from jaxabc._densities.flow_posterior import FlowPosterior
 from jaxabc._densities.importance import LogDensity, Pool
 from jaxabc._densities.likelihood import Likelihood, OneOf
 from jaxabc._densities.proposal import Proposal
 from jaxabc._densities.region import BORDER
-from jaxabc._model.space import Space
+from jaxabc._model.space import Space, evaluate
 from jaxabc._numerics import batching, hardware, linalg, random, weighted
 from jaxabc._numerics.layout import Layout
 
@@ -72,6 +73,22 @@ def sample(key: Array, numbers: Array, pool: Pool, likelihood: LogDensity, space
 
 
 @compiled()
+def flow_points(key: Array, numbers: Array, fitted: FlowPosterior, space: Space) -> Array:
+    with linalg.exact_matmul():
+        return fitted.draw(random.fold(key, numbers), space)
+
+
+def sample_flow(key: Array, numbers: Array, fitted: FlowPosterior, space: Space) -> list[Array]:
+    return evaluate(space, flow_points(key, numbers, fitted, space))[0]
+
+
+@compiled(effort=1)
+def flow_mass(fitted: FlowPosterior, space: Space) -> Array:
+    with linalg.exact_matmul():
+        return fitted.log_mass(space)
+
+
+@compiled()
 def log_prob(
     likelihood: LogDensity,
     log_mass: Array,
@@ -80,6 +97,7 @@ def log_prob(
     layout: Layout,
     *,
     leading: tuple[int, ...],
+    discrete: tuple[bool, ...],
 ) -> Array:
     kinds = zip(leaves, layout.shapes, layout.dtypes, strict=True)
     rows = [x.reshape(-1, *shape).astype(dtype) for x, shape, dtype in kinds]
@@ -91,6 +109,7 @@ def log_prob(
     is_inside = jnp.isfinite(log_prior) & jnp.isfinite(points).all(axis=1)
     for given, cast in zip(leaves, rows, strict=True):  # A fraction is no value of an integer.
         is_inside &= (given.reshape(cast.shape) == cast).reshape(len(cast), -1).all(axis=1)
+    is_inside &= jnp.all((points == jnp.round(points)) | ~jnp.array(discrete), axis=1)
     return jnp.where(is_inside, log_density, -jnp.inf).reshape(leading)
 
 

@@ -4,9 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxabc._findings import Finding, finding, listed
+from jaxabc._numerics.layout import Layout
+
 LEVELS = 0.05, 0.5, 0.95
 BULK = np.linspace(0.1, 0.9, 41)  # Unlike a median, their mean does not jump between two modes.
 _WIDTH_IN_SDS = 3.29  # Of a normal's 90% interval.
+MUCH, _MUCH_OF_A_WIDTH = 0.5, 0.5  # In sds, and as a share.
 _STANDARD_ERRORS = 1.8  # That hold nine times in ten, when they are themselves estimated.
 
 
@@ -38,6 +42,24 @@ class Replicates(NamedTuple):
         )
         # A few replicates say little of one column, so each is drawn halfway to the mean of all.
         return (squares + squares @ varies / max(varies.sum(), 1)) / 2
+
+
+def large_error(
+    replicates: Replicates, values: np.ndarray, weights: np.ndarray, parameters: Layout
+) -> Finding | None:
+    of_median, of_width = replicates.errors(values, weights, BULK)
+    of_median /= quantiles(values, weights)[1]
+    sizes = np.maximum(of_median / MUCH, of_width / _MUCH_OF_A_WIDTH)
+    if not len(places := np.flatnonzero(sizes > 1)):
+        return None
+    message = (
+        f"The posterior of {listed(parameters.names('theta'), places)} is uncertain: a median "
+        f"may be {of_median.max():.1f} sd off, and a width {of_width.max():.0%}."
+    )
+    times = np.ceil(2 * sizes.max() ** 2)
+    return finding(
+        "large_error", message, f"About {times:.0f} times as many simulations would help."
+    )
 
 
 def quantiles(

@@ -1,4 +1,4 @@
-"""The posterior that `infer`, `refine` and `synthetic_likelihood` return."""
+"""The posterior that every method but the ABC samplers returns."""
 
 import copy
 import dataclasses
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Weighted):
-    """What `infer`, `refine` and `synthetic_likelihood` return. It is a pytree of arrays.
+    """From `infer`, `refine`, `synthetic_likelihood` or `Amortised.posterior`. It is a pytree.
 
     Attributes:
         particles: the draws behind the statistics, in the prior's structure: thousands of
@@ -48,7 +48,7 @@ class Posterior(Weighted):
     particles: PyTree
     weights: Array
     _pool: Pool
-    _likelihood: Likelihood | OneOf | None  # None for the linear adjustment, and for chains.
+    _likelihood: Likelihood | OneOf | None  # None for the linear adjustment, chains and a flow.
     _prior: tuple[Space, Program] | None  # None if a file had none that JAX can run.
     _observed: Array
     _outcome: Outcome
@@ -153,17 +153,25 @@ class Posterior(Weighted):
 
         Chains are resampled.
         """
-        if self._likelihood is None or self._prior is None:
+        if (self._likelihood is None and not self._is_flow) or self._prior is None:
             return self.resample(key, n)
         self._require_single("Outside jax.vmap, sample")
         return self._draw(key, n)
 
+    @property
+    def _is_flow(self) -> bool:
+        return self._origin.method == "amortise"
+
     def _draw(self, key: Array, n: Any) -> PyTree:
-        leaves = draws(density.sample, key, n, self._pool, *self._density()[:2])
+        likelihood, space, _ = self._density()
+        if self._is_flow:
+            leaves = draws(density.sample_flow, key, n, self._pool.proposal, space)
+        else:
+            leaves = draws(density.sample, key, n, self._pool, likelihood, space)
         return jax.tree.unflatten(jax.tree.structure(self.particles), leaves)
 
     def _density(self) -> tuple[LogDensity, Space, Program]:
-        if self._likelihood is None and not self._origin.num_chains:
+        if self._likelihood is None and not (self._origin.num_chains or self._is_flow):
             raise ValueError(
                 'This posterior has no density: method="linear" only moves particles. Refine by '
                 "the default method."
@@ -184,17 +192,12 @@ class Posterior(Weighted):
         which is fitted to them.
         """
         self._require_single("Outside jax.vmap, log_prob")
-        likelihood, _, locate = self._density()
+        likelihood, space, locate = self._density()
         layout = Layout.of(self.particles, leading=1)
-        leaves, leading = broadcast(self._with_fixed(theta), layout, "parameters")
+        theta = with_fixed(theta, self.particles, self._origin.fixed)
+        leaves, leading = broadcast(theta, layout, "parameters")
         parts = likelihood, self._pool.log_mass, locate
-        return density.log_prob(*parts, leaves, layout, leading=leading)
-
-    def _with_fixed(self, theta: PyTree) -> PyTree:
-        given, own = (fields(x) if self._origin.fixed else None for x in (theta, self.particles))
-        if given is None or own is None:
-            return theta
-        return {k: x[0] for k, x in own.items() if k in self._origin.fixed} | respelled(given, own)
+        return density.log_prob(*parts, leaves, layout, leading=leading, discrete=space.discrete)
 
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row per particle: its parameters and its `weight`."""
@@ -268,6 +271,14 @@ class Posterior(Weighted):
         if self._record and self._record.without:
             notes.append(f"Fitted without {', and '.join(x.name for x in self._record.without)}")
         return notes
+
+
+def with_fixed(theta: PyTree, draws: PyTree, fixed: tuple[str, ...]) -> PyTree:
+    """With the draws' value for each fixed parameter that it lacks."""
+    given, own = (fields(x) if fixed else None for x in (theta, draws))
+    if given is None or own is None:
+        return theta
+    return {k: x[0] for k, x in own.items() if k in fixed} | respelled(given, own)
 
 
 def _unpickled(content: bytes) -> Posterior:

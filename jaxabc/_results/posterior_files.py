@@ -49,7 +49,7 @@ def contents(posterior: Any) -> Contents:
         },
         "proposal": encoded(pool.proposal),
         "likelihood": encoded(posterior._likelihood),
-        "prior": posterior._prior and _prior(*posterior._prior),
+        "prior": posterior._prior and stored_prior(*posterior._prior),
         "probe": probe(posterior).stored(),
     }
     facts = {
@@ -85,7 +85,7 @@ def fields(contents: Contents, record: Record | None) -> tuple[Any, ...]:
         draws["weights"],
         pool,
         decoded(groups["likelihood"]),
-        groups["prior"] and _read_prior(groups["prior"]),
+        groups["prior"] and read_prior(groups["prior"]),
         draws["observed"],
         Outcome.of(counts, StopReason[reason], found, record, pool.points),
         Origin(*made, facts["num_chains"], tuple(fixed)),
@@ -125,12 +125,12 @@ def _origin_of_version_2(groups: dict[str, Any]) -> dict[str, Any]:
     return {"made_by": method, "num_chains": 0, "stop_reason": "RUNNING"}
 
 
-def _prior(space: Space, locate: Program) -> dict[str, Any]:
+def stored_prior(space: Space, locate: Program) -> dict[str, Any]:
     programs = [encoded(space._evaluate, order=2), encoded(locate, order=2)]
     return {"programs": programs, "discrete": np.array(space.discrete)}
 
 
-def _read_prior(group: dict[str, Any]) -> tuple[Space, Program] | None:
+def read_prior(group: dict[str, Any]) -> tuple[Space, Program] | None:
     """A space that is never drawn from."""
     evaluate, locate = decoded(group["programs"])
     space = Space(None, evaluate, tuple(group["discrete"].tolist()), 0)

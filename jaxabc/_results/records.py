@@ -24,7 +24,7 @@ from jaxabc._results.errors import Replicates
 class Origin(NamedTuple):
     """The static part of a posterior, which all that are made in the same way share."""
 
-    method: str  # "infer", "refine" or "synthetic_likelihood"
+    method: str  # "infer", "refine", "synthetic_likelihood" or "amortise"
     names: tuple[str, ...]  # Of the observed summaries.
     unconstrained: bool = True
     num_chains: int = 0
@@ -52,6 +52,29 @@ class Record(abc.ABC):
 
     def meet(self, model: Model) -> None:  # noqa: B027
         """Takes from the model what a file cannot hold."""
+
+
+class ShortRecord(Record):
+    """Of a posterior that has no simulations of its own."""
+
+    checkpoint = None
+
+    def __init__(self, findings: list[Finding], replicates: Replicates | None, failure: str | None):
+        self.findings, self.replicates, self._failure = findings, replicates, failure
+
+    @property
+    def first_failure(self) -> str | None:
+        return self._failure
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        replicates = self.replicates and self.replicates._asdict()
+        return {"replicates": replicates}, {"first_failure": self._failure}
+
+    @classmethod
+    def read(cls, groups: dict[str, Any], facts: dict[str, Any]) -> "ShortRecord":
+        replicates = groups.get("replicates") and Replicates(**groups["replicates"])
+        findings = list(map(Finding._make, facts["findings"]))
+        return cls(findings, replicates, facts.get("first_failure"))
 
 
 class Outcome(NamedTuple):

@@ -28,7 +28,7 @@ from jaxabc._numerics.layout import PyTree
 
 
 class Simulations:
-    """Simulations that are already made, for `infer` and `rejection`.
+    """Simulations that are already made, for `infer`, `amortise` and `rejection`.
 
     Args:
         parameters: in the prior's structure with a leading axis over draws, or a DataFrame with a

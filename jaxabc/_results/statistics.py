@@ -64,8 +64,8 @@ class Weighted(abc.ABC):
 
         `error` is how far the median may be from what unlimited simulations would give, in the
         parameter's units. `width_error` is the same for the width of the 90% interval, as a share
-        of it. Each holds about nine times in ten. Only `infer` estimates them: otherwise, and
-        after a run that was stopped early, they are NaN.
+        of it. Each holds about nine times in ten. Only `infer` and `amortise` estimate them:
+        otherwise, and after a run that was stopped early, they are NaN.
         """
         self._require_single("table")
         pandas, rows = (

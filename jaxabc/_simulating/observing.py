@@ -97,16 +97,19 @@ def summarised(model: Model, observed: Any, examples: Iterator[Any]) -> tuple[Ob
 def host_summaries(model: Model, data: Any) -> tuple[Observed, bool]:
     """And whether any is an array of JAX."""
     summaries = with_containers(summarise(model, data))
+    is_in_jax = any(isinstance(x, Array) for x in jax.tree.leaves(summaries, is_numeric_list))
+    return as_observed(summaries, is_derived=model.summary is not None), is_in_jax
+
+
+def as_observed(summaries: Any, is_derived: bool) -> Observed:
+    """Of a pytree of arrays and tables."""
     leaves, structure = jax.tree.flatten(summaries, is_numeric_list)
     arrays = [as_array(leaf) for leaf in leaves]
     # Before the cast, which would hide complex ones.
     summary_layout(jax.tree.unflatten(structure, arrays))
     layout = summary_layout(jax.tree.unflatten(structure, [x.astype(float) for x in arrays]))
-    axes = tuple(axes_of(leaf, is_derived=model.summary is not None) for leaf in leaves)
-    found = Observed(
-        flat(arrays, layout), layout, labels(leaves, layout), axes if any(axes) else ()
-    )
-    return found, any(isinstance(leaf, Array) for leaf in leaves)
+    axes = tuple(axes_of(leaf, is_derived) for leaf in leaves)
+    return Observed(flat(arrays, layout), layout, labels(leaves, layout), axes if any(axes) else ())
 
 
 def _data(examples: Iterator[Any], observed: Any) -> tuple[Any, gaps.Masks]:
@@ -114,16 +117,16 @@ def _data(examples: Iterator[Any], observed: Any) -> tuple[Any, gaps.Masks]:
     seen = []
     for example in examples:
         seen.append(example)
-        if not _has_failed(example):
+        if not has_failed(example):
             break
-    data = observed if _has_failed(seen[-1]) else in_form_of(observed, seen[-1])
+    data = observed if has_failed(seen[-1]) else in_form_of(observed, seen[-1])
     if (masks := gaps.missing(data, seen[-1])) and not gaps.is_masked(observed):
         patterns = (jax.tree.map(gaps.pattern, gaps.missing(x)) for x in chain(seen, examples))
         masks = gaps.unexplained(masks, patterns)
     return data, masks
 
 
-def _has_failed(data: Any) -> bool:
+def has_failed(data: Any) -> bool:
     """Then it may not have its usual form."""
     masks = gaps.missing(data)
     return data is None or ("" in masks and masks[""].all())

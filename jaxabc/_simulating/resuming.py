@@ -45,7 +45,7 @@ def check_same_model(
 
         is_other = is_other_simulator(half.summaries[rows], replay, unit, on_host)
         require(not is_other, f"is of another model, with another simulator or summary{also}")
-    return probe.renewed(space)
+    return probe if probe.key_data is None else probe.renewed(space)
 
 
 def spread(rows: Any) -> Any:

@@ -58,28 +58,39 @@ def read_table(
     finds_absences: bool = False,
 ) -> tuple[TracedModel, Observed, UsersTable]:
     """Unless the run `goes_on`, the simulator is never called."""
-    if not isinstance(table, Simulations):
-        raise TypeError(
-            f"simulations is a {type(table).__name__}. Give jaxabc.Simulations(parameters, data), "
-            "or jaxabc.load(path) for a file."
-        )
-    points, is_allowed, findings = points_of(key, model.prior, table.parameters)
+    check_table(table)
+    design = points_of(key, model.prior, table.parameters)
     if goes_on or model.simulator is not None:
         model, found = observing.observe(key, model, observed, driver, finds_absences)
     else:
         model, found = _observe(model, observed, table, finds_absences)
     found.check()
+    return model, found, rows_of_table(key, Backend.of(model, found, driver), table, design)
+
+
+def check_table(table: Any) -> None:
+    if not isinstance(table, Simulations):
+        raise TypeError(
+            f"simulations is a {type(table).__name__}. Give jaxabc.Simulations(parameters, data), "
+            "or jaxabc.load(path) for a file."
+        )
+
+
+def rows_of_table(key: Array, backend: Backend, table: Simulations, design: Any) -> UsersTable:
+    """As the back end would give them. The `design` is from `points_of`."""
+    model, observed, (points, is_allowed, findings) = backend.model, backend.observed, design
+    assert observed is not None
     with naming_faults("table's data", table.data):
-        summaries = _summaries(model, found, table)
-        check_columns(summaries, found, is_raw=model.source.summary is None)
-    if _is_of_other_simulator(Backend.of(model, found, driver), table, summaries):
+        summaries = flat_rows(model, observed, table)
+        check_columns(summaries, observed, is_raw=model.source.summary is None)
+    if _is_of_other_simulator(backend, table, summaries):
         findings.append(finding("table_not_from_simulator"))
     rows, repeats = without_repeats(points, summaries, np.flatnonzero(is_allowed))
     order = random.generator(key).permutation(rows)
-    return model, found, UsersTable(points[order], summaries[order], findings + repeats)
+    return UsersTable(points[order], summaries[order], findings + repeats)
 
 
-def _summaries(model: TracedModel, observed: Observed, table: Simulations) -> np.ndarray:
+def flat_rows(model: TracedModel, observed: Observed, table: Simulations) -> np.ndarray:
     flatten = _on_host if model.simulator is None else _compiled
     found = np.empty((len(table), observed.size), observed.summaries.dtype)
     for first in range(0, len(table), _AT_ONCE):
@@ -116,7 +127,7 @@ def _observe(
     examples = [x for x in draws_of(part(table.data, slice(100))) if x is not None][:MOST_TRIES]
     examples = examples or [None]
     with naming_faults("observed data", observed):
-        observed = _as_row(observed, examples[0])
+        observed = as_row(observed, examples[0])
         if source.summary is None:
             data, seen = in_form_of(observed, examples[0]), iter(examples)
             return model, observing.unsummarised(source, data, seen if finds_absences else None)
@@ -125,7 +136,7 @@ def _observe(
     return model, found
 
 
-def _as_row(observed: Any, example: Any) -> Any:
+def as_row(observed: Any, example: Any) -> Any:
     """Where a simulation is a row of named numbers, the observed data may be a table of one row."""
     if is_pandas(example) and not example.index.is_unique:
         return observed

@@ -113,8 +113,8 @@ class Filler:
             start = padded_size(rows.start, self._batch) if self._on_host else rows.start
             self._batch_starts += range(start, rows.stop - HOST_PROBE_SIZE + 1, self._batch)
 
-    def wait(self, stop: int, total: int) -> None:
-        """Until the rows up to this one are done, of the `total` that the progress bar shows."""
+    def wait(self, stop: int, total: int, before: int = 0) -> None:
+        """Until the rows up to this one are done. The progress bar counts on from `before`."""
         self._backend.driver.check_time()
         while self.count < stop:
             if (data := next(self._started[0], None)) is None:
@@ -122,7 +122,7 @@ class Filler:
                 continue
             with uninterrupted():
                 self._write(data)
-            self._backend.driver.show(self.count - self._first, total - self._first)
+            self._backend.driver.show(before + self.count - self._first, total - self._first)
 
     def _draw(self, row: int) -> tuple[Any, list[Any]]:
         space, rows = self._model.prior.space, np.array([row, self._first], np.int32)

@@ -11,7 +11,8 @@ _LEAST_ROWS = 50  # To tell a pattern from chance.
 
 def check_columns(summaries: np.ndarray, observed: Observed, is_raw: bool) -> None:
     what = "data" if is_raw else "summaries"
-    if len(empty := np.flatnonzero(np.isnan(summaries).all(axis=0))):
+    is_padding = np.isnan(observed.summaries)
+    if len(empty := np.flatnonzero(np.isnan(summaries).all(axis=0) & ~is_padding)):
         raise ValueError(
             f"Every row of the table has NaN in the {what} {listed(observed.names, empty)}. Leave "
             "that out, of the observed data too."

@@ -30,7 +30,7 @@ class Reference(NamedTuple):
     centre: Any  # (channels, 1)
     unit: Any  # (channels, 1)
     knots: Any  # (channels, knots + 2)
-    innovations: Any  # (channels, 1 + lags × channels + channels), from `_lagged` to white noise
+    innovations: Any  # (channels, 1 + lags × channels + channels), from `lagged` to white noise
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +68,7 @@ class Pooling:
             kinds[0].append(_marginal(tame(x), reference.knots))
             kinds[0] += [] if lags else [_extremes(tame(x), reference.knots)]
             kinds[1].append(_linear(jnp.clip(x, -1e12, 1e12), lags))
-            kinds[2] += [_conditional(tame(x), lags, reference.innovations)] if lags else []
+            kinds[2] += [conditional(tame(x), lags, reference.innovations)] if lags else []
         for start, rows, columns in self.tables:
             table = data[start : start + rows * columns].reshape(rows, columns)
             kinds[3] += [_margins(table, axis) for axis in (0, 1) if table.shape[1 - axis] <= 128]
@@ -95,7 +95,7 @@ def _reference(observed: np.ndarray, rows: np.ndarray, lags: tuple[int, ...]) ->
         np.linspace(0, np.pi, np.clip(_KNOTS_IN_A_VIEW // len(x), 4, _KNOTS) + 2)
     )
     knots = np.quantile(x, levels, axis=1).T
-    design = _lagged(np, x, lags)
+    design = lagged(np, x, lags)
     moments = design @ design.T / x.shape[1] + (1e-3 + 2 / x.shape[1]) * np.eye(len(design))
     innovations = np.linalg.inv(np.linalg.cholesky(moments))[-len(x) :]
     return Reference(rows, *(a.astype(observed.dtype) for a in (centre, unit, knots, innovations)))
@@ -106,7 +106,7 @@ def _shifted(xp: Any, x: Any, lag: int) -> Any:
     return xp.concatenate([xp.repeat(x[:, :1], lag, axis=1), x[:, :-lag]], axis=1)
 
 
-def _lagged(xp: Any, x: Any, lags: tuple[int, ...]) -> Any:
+def lagged(xp: Any, x: Any, lags: tuple[int, ...]) -> Any:
     """Rows of ones, of each channel's neighbours, and of the channels themselves."""
     return xp.concatenate([xp.ones_like(x[:1]), *(_shifted(xp, x, lag) for lag in lags), x])
 
@@ -126,7 +126,7 @@ def shape_of(x: Array) -> Array:
     return _mean(step(2 * (x[:, None] - np.linspace(-1.5, 1.5, 5, dtype=np.float32)[:, None])))
 
 
-def _random(rows: int, columns: int) -> np.ndarray:
+def random_weights(rows: int, columns: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=(rows, columns)).astype(np.float32)
 
 
@@ -136,7 +136,7 @@ def _marginal(x: Array, knots: Array) -> Array:
     steps = _mean(step((x[:, None] - knots[:, 1:-1, None]) / widths[:, :, None]))
     parts = [steps.ravel(), x.mean(1), (x * x).mean(1), x.min(1), x.max(1)]
     if len(x) > 1:
-        weights = _random(2 * _UNITS, len(x) + 1) / len(x) ** 0.5
+        weights = random_weights(2 * _UNITS, len(x) + 1) / len(x) ** 0.5
         parts.append(_mean(step(1.5 * (weights[:, 1:] @ x + weights[:, :1]))))
     return jnp.concatenate(parts)
 
@@ -157,7 +157,7 @@ def _linear(x: Array, lags: tuple[int, ...]) -> Array:
     mean = x.mean(axis=1, keepdims=True)
     sd = jnp.sqrt(((x - mean) ** 2).mean(axis=1, keepdims=True) + 1e-12)
     w = (x - mean) / sd
-    design = _lagged(jnp, w, lags)[:, max(lags, default=0) :]
+    design = lagged(jnp, w, lags)[:, max(lags, default=0) :]
     moments = design @ design.T / design.shape[1] + 1e-5 * jnp.eye(len(design))
     factor = linalg.plain_cholesky(moments)
     inverse = linalg.inverse_factor(factor)
@@ -172,25 +172,25 @@ def _linear(x: Array, lags: tuple[int, ...]) -> Array:
         jnp.log(noise * sd),
         jnp.arcsinh(slopes if lags else slopes[np.tril_indices(channels, -1)]),
         jnp.arcsinh(intercepts),
-        *([_spectrum(w)] if lags else []),
+        *([spectrum(w)] if lags else []),
         shape_of(w),
     ]
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-def _spectrum(x: Array) -> Array:
+def spectrum(x: Array) -> Array:
     power = jnp.abs(linalg.rfft(x)) ** 2
     edges = np.unique(np.geomspace(1, power.shape[1], 13).astype(int))
     bands = np.digitize(np.arange(power.shape[1]), edges)[:, None] == np.arange(1, len(edges))
     return jnp.log(power @ bands.astype(np.float32) / x.shape[1] + 1e-6)
 
 
-def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:
+def conditional(x: Array, lags: tuple[int, ...], innovations: Array, weights: Any = 1) -> Array:
     """Moments of each entry's surprise, times random functions of what came before it."""
     channels, length = x.shape
-    design = _lagged(jnp, x, lags)
+    design = lagged(jnp, x, lags)
     errors = innovations @ design
-    variances = 0.4 + _running_means(errors**2)
+    variances = 0.4 + running_means(errors**2)
     surprise = errors * jax.lax.rsqrt((variances[0] + variances[1]) / 3)
     square = jnp.minimum(surprise**2, 25)
     moments = [jnp.ones_like(x[:1]), surprise, square, jnp.abs(surprise), step(2 * surprise)]
@@ -199,15 +199,15 @@ def _conditional(x: Array, lags: tuple[int, ...], innovations: Array) -> Array:
     units = _UNITS // (2 if channels == 1 else 4)
 
     def functions(inputs: Array) -> Array:
-        weights = _random(units, len(inputs) + 1) / len(inputs) ** 0.5
-        return step(weights[:, 1:] @ inputs + weights[:, :1])
+        matrix = random_weights(units, len(inputs) + 1) / len(inputs) ** 0.5
+        return step(matrix[:, 1:] @ inputs + matrix[:, :1])
 
     context = design[:1], functions(volatility), functions(1.5 * levels)
-    columns = jnp.concatenate(moments).T
+    columns = (weights * jnp.concatenate(moments)).T
     return jnp.concatenate([x @ columns for x in context]).ravel()[1:] / length
 
 
-def _running_means(x: Array) -> Array:
+def running_means(x: Array) -> Array:
     """For each memory, of the entries before each; those before the first count as 1."""
     channels, length = x.shape
     ages = _WINDOW - 1 + np.arange(_WINDOW) - np.arange(2 * _WINDOW)[:, None]

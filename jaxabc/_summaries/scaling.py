@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._compiling.cache import compiled
 from jaxabc._numerics.rows import cycled
 from jaxabc._numerics.scales import tame
 
@@ -43,9 +45,29 @@ class Scaling(NamedTuple):
         is_real = spread > 1e-6 * jnp.abs(centre) + 1e-30
         return cls(offset, centre, jnp.where(is_real, spread, jnp.maximum(jnp.abs(centre), 1)))
 
+    @staticmethod
+    def with_gaps(x: np.ndarray) -> tuple["Scaling", np.ndarray]:
+        """For rows on the host, which may have NaN; and those rows scaled, with zeros for it."""
+        return jax.device_get(_with_gaps(x))
+
+    @property
+    def size(self) -> Array:
+        """Of a usual value's spread, before any logarithm."""
+        return jnp.where(self.offset >= 0, jnp.exp(self.centre), self.unit)
+
     def __call__(self, x: Array) -> Array:
         x = jnp.where(self.offset >= 0, jnp.log(jnp.maximum(x, 0) + jnp.abs(self.offset)), x)
         return tame(jnp.clip((x - self.centre) / self.unit, -_HUGE, _HUGE))
+
+
+@compiled(effort=1)
+def _with_gaps(x: Array) -> tuple[Scaling, Array]:
+    is_there, count = ~jnp.isnan(x), int(np.clip(2**20 // x.shape[1], 256, 4096))
+    # Each column's values are stretched over its gaps.
+    places = jnp.arange(count)[:, None] * is_there[:count].sum(axis=0) // count
+    sample = jnp.nan_to_num(jnp.take_along_axis(jnp.sort(x[:count], axis=0), places, axis=0))
+    scaling = Scaling.of(sample, jnp.where(is_there, x, jnp.inf).min(axis=0))
+    return scaling, jnp.where(is_there, scaling(x), 0)
 
 
 def _skew(ordered: Array) -> Array:

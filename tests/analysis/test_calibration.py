@@ -1,11 +1,13 @@
+import pickle
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
 from scipy import stats
 
 import jaxabc
-from tests.models import KEY, UNSCALED, linear
+from tests.models import KEY, UNSCALED, linear, normal_prior
 
 
 @pytest.mark.parametrize(("threshold", "is_calibrated"), [(0.05, True), (1.0, False)])
@@ -64,3 +66,48 @@ def test_coverage_names_failed_runs_and_takes_a_share():
         found.coverage()
     with pytest.raises(ValueError, match=r"0\.9 for 90%"):
         found.coverage(90)
+
+
+def correlated(key, model, observed, *, correlation, factor=1.0, shift=0.0):
+    """The posterior of `UNINFORMED`, if its correlation is 0."""
+    covariance = factor**2 * np.array([[1, correlation], [correlation, 1]])
+
+    def sample(key, n):
+        rng = np.random.default_rng(np.array(jax.random.key_data(key)))
+        return rng.multivariate_normal([shift, 0], covariance, n)
+
+    return SimpleNamespace(sample=sample, resample=None)
+
+
+UNINFORMED = jaxabc.Model(normal_prior(2), lambda key, theta: jax.random.normal(key))
+
+
+@pytest.mark.parametrize(
+    ("options", "verdicts"),
+    [
+        ({"correlation": 0.0}, ["fine", "fine", "fine"]),
+        ({"correlation": 0.999}, ["fine", "fine", "off"]),
+        ({"correlation": 0.0, "factor": 0.5}, ["narrow", "narrow", "off"]),
+        ({"correlation": 0.0, "factor": 2.0}, ["wide", "wide", "off"]),
+        ({"correlation": 0.0, "shift": -0.6}, ["low", "fine"]),
+    ],
+)
+def test_the_print_names_the_fault_and_joint_coverage_sees_a_dependence(options, verdicts):
+    found = jaxabc.calibrate(KEY, UNINFORMED, 200, method=correlated, **options)
+    assert [line.split()[-1] for line in str(found).splitlines()[1:4]][: len(verdicts)] == verdicts
+    if len(verdicts) == 3:
+        levels = np.array([0.1, 0.5, 0.9])
+        gaps = np.abs([found.joint_coverage(x) - x for x in levels])
+        is_near = np.all(gaps < 3 * np.sqrt(levels * (1 - levels) / 200))
+        assert is_near == (verdicts[-1] == "fine")
+
+
+def test_a_calibration_unpacks_as_a_pair_and_plots():
+    found = jaxabc.calibrate(KEY, UNINFORMED, 60, method=correlated, correlation=0.0)
+    ranks, reasons = found
+    assert ranks is found.ranks and reasons.shape == (60,)
+    for copy in jax.jit(lambda x: x)(found), pickle.loads(pickle.dumps(found)):
+        np.testing.assert_array_equal(copy.joint_ranks, found.joint_ranks)
+    *_, coverage = jaxabc.plots.calibration(found).axes
+    at_half = [line.get_ydata()[50] for line in coverage.lines]
+    np.testing.assert_allclose(at_half, [*found.coverage(0.5), found.joint_coverage(0.5)], 1e-5)

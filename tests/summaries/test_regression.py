@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jaxabc._summaries.cache import Cache
 from jaxabc._summaries.drift import drifts
 from jaxabc._summaries.entries import EntryLearner
-from jaxabc._summaries.pooling import _running_means
+from jaxabc._summaries.pooling import running_means
 from jaxabc._summaries.protocol import ChosenRows, Examples, Stage
 from jaxabc._summaries.regression import RegressionLearner, Trial
 from jaxabc._summaries.ridge import Ridges, ridge_on_host
@@ -63,7 +63,7 @@ def test_a_cache_gives_each_simulation_its_own_numbers(rounds):
 def test_running_means_are_those_of_a_loop(length):
     x = np.random.default_rng(0).exponential(size=(2, length)).astype("f")
     past = np.hstack([np.ones((2, 32)), x])
-    for memory, found in zip([0, 0.5, 0.8, 0.95], jax.jit(_running_means)(x), strict=True):
+    for memory, found in zip([0, 0.5, 0.8, 0.95], jax.jit(running_means)(x), strict=True):
         weights = memory ** np.arange(32.0)[::-1]
         expected = [np.average(past[:, t : t + 32], 1, weights) for t in range(length)]
         np.testing.assert_allclose(found.T, expected, rtol=1e-5)

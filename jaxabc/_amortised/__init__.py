@@ -1,0 +1,1 @@
+"""`amortise`: one training for the posteriors of many data sets."""

@@ -85,6 +85,11 @@ def corrected(
     network, replicates = training.state.network, None
     assert network is not None
     fitted, context = jax.device_get(posterior_of(network, data))
+    if np.isnan(context).any():
+        raise ValueError(
+            "The model's summary of these data has NaN where that of no simulation has. Look for "
+            "gaps in the data that the simulator does not make."
+        )
     nearest = known.nearest(fitted, context)
     held = nearest[known.is_held[nearest]]
     held = held[: np.clip(len(held) // 16, _FEWEST_NEAR, _MOST_NEAR)]

@@ -21,7 +21,7 @@ from jaxabc._numerics import hardware, linalg, random
 from jaxabc._numerics.batching import from_host
 from jaxabc._summaries.context import Context, Features
 
-LEAST_ROWS = 20
+_LEAST_ROWS = 20
 _ROWS_TO_FIT, _NUMBERS_TO_FIT, _PRIOR_DRAWS = 8192, 2**23, 2**15
 _HELD_OUT = 10  # One simulation in so many.
 
@@ -36,12 +36,10 @@ def first_network(
     data: np.ndarray,
 ) -> Network | None:
     """Untrained, with inputs that suit these simulations. None if too few of them have worked."""
-    absent, count = (
-        Absent.of(form, data),
-        np.clip(_NUMBERS_TO_FIT // data.shape[1], 512, _ROWS_TO_FIT),
-    )
+    absent = Absent.of(form, data)
+    count = np.clip(_NUMBERS_TO_FIT // data.shape[1], 512, _ROWS_TO_FIT)
     rows = np.flatnonzero(~absent.has_failed(data))[:count]
-    if len(rows) < LEAST_ROWS:
+    if len(rows) < _LEAST_ROWS:
         return None
     frame = Frame.of(space, from_prior(random.fold(key, 0), space, _PRIOR_DRAWS))
     data, targets = data[rows], frame.targets(points[rows], np)
@@ -79,9 +77,8 @@ def _values(key: Array, features: Features, masks: Masks, data: np.ndarray) -> t
     size = 1 << (size.bit_length() - 1)
 
     def of_block(numbers: np.ndarray) -> Array:
-        return _features(
-            key, features, masks, data[numbers % len(data)], numbers, np.int32(len(data))
-        )
+        rows, count = data[numbers % len(data)], np.int32(len(data))
+        return _features(key, features, masks, rows, numbers, count)
 
     features, masks = jax.device_put((features, masks))
     return numbers % len(data), from_host(of_block, size, [numbers])

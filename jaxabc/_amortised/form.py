@@ -68,21 +68,17 @@ class Form:
                 masks = {} if self.makes_nan else gaps.missing(data)
                 if masks and not is_quiet:
                     raise ValueError(f"The {_WHAT}{next(iter(masks))} have gaps. {_NO_GAPS}")
-                data, has_gaps = (
-                    self._summarised(data, summary),
-                    sum(map(np.any, masks.values())) > 0,
-                )
+                has_gaps = sum(map(np.any, masks.values())) > 0
+                data = self._summarised(data, summary)
             arrays = arrays_of_any_shape(data, layout, _WHAT, self.observed.axes)
             arrays = arrays_of(layout.unflatten(self._padded(arrays)), layout, _WHAT)
         found = flat(arrays, layout)
         if is_quiet or is_traced(found):
             return (jnp if is_traced(found) else np).where(has_gaps, np.inf, found)
-        is_gap = (
-            np.isnan(found)
-            & ~np.isnan(found).all()
-            & (self.example is None or self.makes_nan or any(self.is_ragged))
-        )
-        self.observed._replace(summaries=np.where(is_gap, 0, found)).check()
+        if self.example is None and np.isnan(found).all():
+            raise ValueError(f"The {_WHAT} are empty, or all NaN. Check how they were selected.")
+        may_lack = self.example is None or self.makes_nan or any(self.is_ragged)
+        self.observed._replace(summaries=np.where(np.isnan(found) & may_lack, 0, found)).check()
         return found
 
     @property

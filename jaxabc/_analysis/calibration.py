@@ -163,9 +163,8 @@ def _of_trained(
 ) -> Calibration:
     check_same_parameters(traced.prior, trained._record.parameters)
     if simulations is None:
-        simulations = simulate(
-            random.fold(key, 0, traced.key_kind), traced.source, count, progress=False
-        )
+        drawing = random.fold(key, 0, traced.key_kind)
+        simulations = simulate(drawing, traced.source, count, progress=False)
     check_table(simulations)
     points, is_allowed, findings = points_of(key, traced.prior, simulations.parameters)
     warn([x._replace(remedy="The ranks need not be uniform.") for x in findings], stacklevel=5)
@@ -184,8 +183,7 @@ def _trained_ranks(key: Array, network: Network, own: Space, space: Space, *rows
         drawing, ties = random.split(random.fold(random.fold(key, 1), number))
         posterior, context = posterior_of(network, data)
         draws = density.sample_flow(drawing, jnp.arange(DRAWS), posterior, own)
-        return jnp.where(
-            jnp.isnan(context[0]), jnp.nan, ranks_of(ties, draws, space.parameters(point))
-        )
+        ranks = ranks_of(ties, draws, space.parameters(point))
+        return jnp.where(jnp.isnan(context[0]), jnp.nan, ranks)
 
     return jax.vmap(one)(*rows)

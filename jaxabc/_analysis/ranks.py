@@ -1,7 +1,7 @@
 """`Calibration`: how true parameters rank in their posteriors."""
 
 import warnings
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -112,12 +112,8 @@ class Calibration(_Pair):
             levels = ranks if is_joint else np.abs(2 * ranks - 1)
             verdict = _verdict(None if is_joint else ranks, levels, _FALSE_ALARMS / len(columns))
             rows.append([name, *(f"{np.mean(levels <= x):.0%}" for x in (0.5, 0.9)), verdict])
-        errors = (x / max(count, 1) ** 0.5 for x in (50, 30))
-        notes = [
-            "From {:,} data sets; chance alone gives ±{:.0f} and ±{:.0f} points".format(
-                count, *(2 * x for x in errors)
-            )
-        ]
+        error = max(count, 1) ** -0.5
+        notes = [f"From {count:,} data sets; chance gives ±{error:.0%} and ±{0.6 * error:.0%}"]
         return rows, notes + [f"{failed:,} more runs failed"] * bool(failed)
 
 
@@ -134,17 +130,12 @@ def _verdict(ranks: np.ndarray | None, levels: np.ndarray, chance: float) -> str
     return "too narrow" if levels.mean() > 0.5 else "too wide"
 
 
-jax.tree_util.register_pytree_with_keys(
-    Calibration,
-    lambda x: (
-        [
-            (jax.tree_util.GetAttrKey(name), getattr(x, name))
-            for name in (*x._fields, "joint_ranks")
-        ],
-        None,
-    ),
-    lambda _, parts: Calibration(*parts),
-)
+def _flatten(found: Calibration) -> tuple[list[Any], None]:
+    keys = map(jax.tree_util.GetAttrKey, (*found._fields, "joint_ranks"))
+    return [(key, getattr(found, key.name)) for key in keys], None
+
+
+jax.tree_util.register_pytree_with_keys(Calibration, _flatten, lambda _, parts: Calibration(*parts))
 
 
 @compiled()

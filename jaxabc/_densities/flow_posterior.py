@@ -34,32 +34,21 @@ class Frame(NamedTuple):
 
         d, rng, (centre, unit) = space.size, np.random.default_rng(0), middle(points)
         ends = np.stack([points.min(axis=0), points.max(axis=0)])
-        outwards, columns = ends - ends[::-1], np.arange(len(points)) % d
+        columns = np.arange(len(points)) % d
 
         def is_inside(values: np.ndarray) -> np.ndarray:
             """For each coordinate: are all points, if it takes these values?"""
             moved = np.where(np.c_[columns] == np.arange(d), values, points).astype(points.dtype)
-            return (
-                np.bincount(columns, ~np.isfinite(jax.device_get(evaluate(space, moved)[1]))) == 0
-            )
+            log_prior = jax.device_get(evaluate(space, moved)[1])
+            return np.bincount(columns, ~np.isfinite(log_prior)) == 0
 
-        bounds = np.array(
-            [
-                a + b * np.where(is_inside(a + 4 * b), 4, 0.15)
-                for a, b in zip(ends, outwards, strict=True)
-            ]
-        )
-        is_whole = all(is_inside(x).all() for x in (*bounds, rng.permutation(points)))
+        for end, outwards in zip(ends, ends - ends[::-1], strict=True):
+            end += outwards * np.where(is_inside(end + 4 * outwards), 4, 0.15)
+        is_whole = all(is_inside(x).all() for x in (*ends, rng.permutation(points)))
         offsets = qmc.LatinHypercube(d, scramble=False, seed=0).random(_IN_A_CELL) - 0.5
         cell = offsets * space.discrete if any(space.discrete) else np.zeros((1, d))
-        parts = (
-            centre,
-            np.where(unit > 0, unit, 1),
-            *bounds,
-            cell,
-            points[: _SPARE * (not is_whole)],
-        )
-        return cls(*(x.astype(points.dtype) for x in parts))
+        unit, spare = np.where(unit > 0, unit, 1), points[: 0 if is_whole else _SPARE]
+        return cls._make(x.astype(points.dtype) for x in (centre, unit, *ends, cell, spare))
 
     def targets(self, points: Any, xp: Any = jnp) -> Any:
         return _BEND * xp.arcsinh((points - self.centre) / (_BEND * self.unit))
@@ -119,9 +108,8 @@ class FlowPosterior(NamedTuple):
 
     def _unchecked(self, keys: Array) -> Array:
         noise = jax.vmap(lambda key: random.normal(key, self.noise.mean.shape))(keys)
-        return self.frame.points(
-            self.conditional.from_noise(self.noise.mean + noise @ self.noise.factor.T)
-        )
+        noise = self.noise.mean + noise @ self.noise.factor.T
+        return self.frame.points(self.conditional.from_noise(noise))
 
 
 def _is_inside(space: Space, points: Array) -> Array:

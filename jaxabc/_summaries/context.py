@@ -30,7 +30,7 @@ class Features:
 
     scaling: Scaling  # Of the entries.
     chosen: Any  # The places of those that are features themselves.
-    directions: list[Any]  # Along which the entries move with the parameters; and their sizes.
+    directions: list[Any]  # Along which the others move with the parameters; and their sizes.
     pooled: list[Overall]
     sizes: tuple[int, ...] = static()  # Of the data's arrays.
 
@@ -48,9 +48,8 @@ class Features:
         if size > _MOST_ENTRIES:
             order, relevant, _ = jax.device_get(_ranking(scaled, targets))
             chosen = order[: relevant * (relevant <= _MOST_ENTRIES // 2)]
-            directions = (
-                [] if len(chosen) else [_directions(x, targets) for x in (scaled, abs(scaled))]
-            )
+            others = scaled * ~np.isin(np.arange(size), chosen)
+            directions = [_directions(x, targets) for x in (others, np.abs(others))]
         first = slice(structure.SIMULATIONS)
         views = structure.find_views(np.where(np.isnan(data[first]), 0, data[first]), shapes, kinds)
         pooled = [Overall.of(view, data) for view in views]
@@ -59,10 +58,9 @@ class Features:
     def __call__(self, data: Array) -> Array:
         is_gap = jnp.isnan(data)
         scaled, gaps = self.scaling(jnp.where(is_gap, 0, data)) * ~is_gap, is_gap.astype(data.dtype)
-        counts = [
-            jnp.log1p(jnp.sum(1 - x))[None] for x in jnp.split(gaps, np.cumsum(self.sizes)[:-1])
-        ]
-        parts = [jnp.log1p(jnp.sum(~is_gap))[None], *counts, scaled[self.chosen], gaps[self.chosen]]
+        by_array = jnp.split(~is_gap, np.cumsum(self.sizes)[:-1])
+        counts = jnp.array([x.sum() for x in (~is_gap, *by_array)])
+        parts = [jnp.log1p(counts.astype(data.dtype)), scaled[self.chosen], gaps[self.chosen]]
         for x, directions in zip((scaled, jnp.abs(scaled)), self.directions, strict=False):
             parts += [x @ directions, gaps @ directions**2]
         return jnp.concatenate([*parts, *(statistics(data) for statistics in self.pooled)])

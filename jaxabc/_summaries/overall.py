@@ -50,9 +50,8 @@ class Overall:
         counts, has_row = is_there.sum(axis=1, keepdims=True), is_there.any(axis=0)
         shares, weights = is_there / jnp.maximum(counts, 1), has_row / jnp.maximum(has_row.sum(), 1)
         common = self.scaling(values.T).T * is_there
-        own, ordered = _in_own_units(
-            jnp.clip(values / self.scaling.size[:, None], -1e15, 1e15), shares
-        )
+        of_order_one = jnp.clip(values / self.scaling.size[:, None], -1e15, 1e15)
+        own, ordered = _in_own_units(of_order_one, shares)
         steps = pooling.step(3 * (common[:, None] - self.knots[:, :, None]))
         innovations, slopes = _regression(pooling.lagged(jnp, own, self.lags), weights, len(own))
         parts = [jnp.log1p(counts), *ordered, *slopes, steps @ shares[:, :, None]]
@@ -107,9 +106,8 @@ def _regression(design: Array, weights: Array, channels: int) -> tuple[Array, li
     ridge = 1e-4 * jnp.diag(moments) + 0.1 * weights.max() + 1e-6
     inverse = linalg.inverse_factor(linalg.plain_cholesky(moments + jnp.diag(ridge)))[-channels:]
     precisions = jnp.diag(inverse[:, -channels:])
-    slopes = (inverse / precisions[:, None])[
-        np.tril_indices(channels, len(design) - channels - 1, len(design))
-    ]
+    earlier = np.tril_indices(channels, len(design) - channels - 1, len(design))
+    slopes = (inverse / precisions[:, None])[earlier]
     return inverse, [jnp.arcsinh(slopes), jnp.log(precisions)]
 
 

@@ -91,7 +91,7 @@ def test_the_models_own_data_seldom_warn():
         (np.zeros(41), r"trained for up to \(40,\)"),
         (np.zeros((20, 2)), "Mismatch in the observed data"),
         (np.r_[np.inf, DATA[1:]], "NaN or infinite"),
-        (np.full(40, np.nan), "NaN or infinite"),
+        (np.full(40, np.nan), "empty, or all NaN"),
     ],
 )
 def test_data_that_it_cannot_take_are_refused(data, message):

@@ -119,10 +119,11 @@ def test_a_stored_network_opens_whole():
     stored = jaxabc.load(FILES / "amortised-v3.npz")
     found = stored.log_prob({"mu": np.array([0.5, 1.2])}, GAPS)
     np.testing.assert_allclose(found, [-0.589, -1.475], atol=0.005)
-    # It has only 600 simulations, and says how far off that may leave it.
+    # It has only 600 simulations. The stated error holds nine times in ten; twice it is 3.3 sds.
     with warnings.catch_warnings(action="ignore"):
         row = stored.posterior(KEY, GAPS).table().loc["mu"]
-    assert abs(row["50%"] - exact(GAPS)[0]) < row["error"] and stored.num_simulations == 600
+    assert abs(row["50%"] - exact(GAPS)[0]) < 2 * row["error"] < 0.5
+    assert stored.num_simulations == 600
 
 
 def test_calibration_takes_it_with_a_simulator_or_a_held_out_table():

@@ -24,10 +24,12 @@ from jaxabc._driver.reasons import StopReason
 from jaxabc._findings import ABCWarning, Finding
 from jaxabc._loading import load
 from jaxabc._model import HostSimulator, Model, Prior
+from jaxabc._model.row_model import RowModel
 from jaxabc._neural.infer import infer
 from jaxabc._neural.learned_summary import LearnedSummary
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.simulations import Simulations
+from jaxabc._rows.posterior import RowPosterior
 from jaxabc._simulating.simulate import simulate
 from jaxabc._synthetic.synthetic_likelihood import synthetic_likelihood
 
@@ -48,6 +50,8 @@ __all__ = [
     "Posterior",
     "Prior",
     "Result",
+    "RowModel",
+    "RowPosterior",
     "RunError",
     "Simulations",
     "Smoothed",

@@ -111,6 +111,15 @@ OF_POSTERIORS = {
         "This data set lies outside what the network was trained on.",
         "Train with it in around=, or fit it with jaxabc.infer.",
     ),
+    "unlike_rows": (
+        "The model can hardly produce some rows of the table.",
+        "Such rows can move the whole posterior. Check them, and leave them out or give the model "
+        "a share of outliers.",
+    ),
+    "divergences": (
+        "Many of the sampler's steps diverged, so it may miss a narrow region.",
+        "Give more informative priors, above all for the groups' sds.",
+    ),
 }
 NOTES = {"slight_misfit"}  # They are worth knowing, and raise no warning.
 

@@ -12,6 +12,7 @@ from jaxabc._files import storage
 from jaxabc._model.identity import check_same_prior
 from jaxabc._model.model import Model, check_model
 from jaxabc._model.probe import Probe
+from jaxabc._model.row_model import RowModel, trace_levels
 from jaxabc._model.space import trace_prior
 from jaxabc._neural.record import Checkpoint, InferRecord
 from jaxabc._numerics.settings import usual_settings
@@ -19,11 +20,15 @@ from jaxabc._results import posterior_files
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.records import Record, ShortRecord
 from jaxabc._results.simulations import Simulations
+from jaxabc._rows.posterior import RowPosterior
+from jaxabc._rows.starting import other_prior
 from jaxabc._synthetic.chains import Chains, ChainsRecord
 
 
 @usual_settings()
-def load(path: str | os.PathLike[str], model: Model | Mapping[Any, Model] | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str], model: Model | RowModel | Mapping[Any, Model] | None = None
+) -> Any:
     """Reads what `save` or a checkpoint wrote: a `Result`, a `Posterior`, or any other result.
 
     Args:
@@ -36,6 +41,8 @@ def load(path: str | os.PathLike[str], model: Model | Mapping[Any, Model] | None
     groups, kind = contents.groups, contents.facts.get("kind")
     if kind == "posterior" and "posterior" in groups:
         return _posterior(contents, model)
+    if kind == "rows" and "particles" in groups:
+        return _row_posterior(contents, model)
     if kind == "amortised" and "trained" in groups:
         return Amortised._read(contents, model)
     if kind == "finished_choice":
@@ -44,8 +51,9 @@ def load(path: str | os.PathLike[str], model: Model | Mapping[Any, Model] | None
         return Simulations._read(contents) if kind else _result(contents, model)
     if kind == "unfinished":
         held, method = "a part of the first iteration of sample, and no population", "sample"
-    elif kind == "amortised":
-        held, method = "an unfinished run of amortise", "amortise"
+    elif kind in {"amortised", "rows"}:
+        method = "infer" if kind == "rows" else "amortise"
+        held = f"an unfinished run of {method}"
     elif checkpoint := Checkpoint.read(contents):
         count = checkpoint.table.count
         held, method = f"{count:,} simulations of an unfinished infer, and no posterior", "infer"
@@ -67,6 +75,19 @@ def _result(contents: storage.Contents, model: Any) -> Any:
         check_model(model)
         prior = trace_prior(model.prior, stored._provenance.unconstrained)
         check_same_prior(prior, stored.particles, stored._state.ledger.probe)
+    return stored
+
+
+def _row_posterior(contents: storage.Contents, model: Any) -> RowPosterior:
+    stored = RowPosterior._read(contents)
+    if model is None:
+        return stored
+    if not isinstance(model, RowModel):
+        raise TypeError("The file is of a RowModel. Pass that model, or none.")
+    if difference := other_prior(trace_levels(model), stored._resumable()):
+        raise ValueError(
+            f"The result is of a model with {difference}. Pass the model that it came from."
+        )
     return stored
 
 

@@ -43,6 +43,7 @@ LAYERS = [
     {"_driver"},
     {"_results"},
     {"_simulating"},
+    {"_rows"},
     {"_abc", "_neural", "_amortised", "_synthetic"},
     {"_choice"},
     {"_analysis", "_loading"},

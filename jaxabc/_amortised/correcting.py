@@ -103,7 +103,7 @@ def corrected(
         # With few simulations, every round has the same error.
         loss = _LOSS + _SHARED * space.size / training.state.num_simulations
         replicates = Replicates(draws, _FACTOR, loss)
-        if large := large_error(replicates, values, np.ones(_DRAWS), layout):
+        if large := large_error(replicates, values, np.ones(_DRAWS), layout.names("theta")):
             findings.append(large._replace(remedy=f"{large.remedy} {_GUIDE}"))
     parts: Any = points, np.full(_DRAWS, -np.log(_DRAWS), points.dtype), fitted
     return Corrected(Pool._make([*parts, density.flow_mass(fitted, space)]), replicates, findings)

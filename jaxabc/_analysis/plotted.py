@@ -53,7 +53,13 @@ def weighted_columns(
         for label, (particles, weights) in weighted.items()
     }
     names = select({name: None for values, _ in samples.values() for name in values}, parameters)
-    return samples, names, true_values(truth, *(particles for particles, _ in weighted.values()))
+    first, particles = next(iter(labelled.values())), [x for x, _ in weighted.values()]
+    if isinstance(first, Posterior) and isinstance(truth, Mapping):  # It may have groups.
+        one_draw = first._labelled(jax.tree.map(lambda x: x[None], as_tree(dict(truth))))
+        truth = (
+            jax.tree.map(lambda x: x[0], one_draw) if particles[0] is not first.particles else truth
+        )
+    return samples, names, true_values(truth, *particles)
 
 
 def _is_draws(value: Any) -> bool:
@@ -66,7 +72,7 @@ def _is_draws(value: Any) -> bool:
 def _weighted(posterior: Any) -> tuple[PyTree, np.ndarray]:
     if isinstance(posterior, Result | Posterior):
         posterior._require_single("A plot")
-        return posterior.particles, np.asarray(posterior.weights, float)
+        return posterior._labelled(posterior.particles), np.asarray(posterior.weights, float)
     if _is_draws(posterior):
         count = len(jax.tree.leaves(posterior)[0])
         return posterior, np.full(count, 1 / count)

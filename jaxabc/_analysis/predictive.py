@@ -1,5 +1,7 @@
 """Posterior predictive draws."""
 
+from typing import Any
+
 import jax
 from jax import Array
 
@@ -11,19 +13,24 @@ from jaxabc._driver.driver import Driver
 from jaxabc._model.arrays import is_traced
 from jaxabc._model.identity import parameters_for
 from jaxabc._model.model import Model, check_model
+from jaxabc._model.row_model import RowModel
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
 from jaxabc._numerics.layout import PyTree
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.simulations import stacked
+from jaxabc._rows.posterior import RowPosterior
+from jaxabc._rows.predicting import predict_rows
 from jaxabc._simulating.backend import Backend, simulate_batch
 from jaxabc._simulating.observing import with_workers
 from jaxabc._simulating.simulate import as_data, outputs, prepared, require_room
 
 
 @usual_settings()
-def predict(key: Array, model: Model, posterior: Result | Posterior, n: int) -> PyTree:
+def predict(
+    key: Array, model: Model | RowModel, posterior: Result | Posterior, n: int, *, rows: Any = None
+) -> PyTree:
     """`n` data sets from the posterior predictive, stacked along a leading axis.
 
     The model's parameters are matched with the posterior's by name. One that the model fixes has
@@ -31,8 +38,16 @@ def predict(key: Array, model: Model, posterior: Result | Posterior, n: int) -> 
     is drawn from the model's prior.
 
     If a host simulator's outputs differ in shape, it returns them in a list, as they are.
+
+    For a `RowModel` it gives each outcome as an array of `n` by the rows of the fitted table. Or
+    give `rows`, a table of other groups and covariates. A group that was not fitted gets its
+    parameters from `group_prior`, anew in each of the `n` tables.
     """
+    if isinstance(model, RowModel):
+        return predict_rows(random.as_key(key), model, posterior, whole_number("n", n), rows)
     check_model(model)
+    if rows is not None or isinstance(posterior, RowPosterior):
+        raise TypeError("rows=, and the posterior of a RowModel, need that RowModel.")
     n = whole_number("n", n)
     kind = random.key_kind(key := random.as_key(key))
     traced = TracedModel(model, kind, unconstrained=False, may_be_fixed=True)

@@ -46,12 +46,14 @@ class Program:
         """Whether it runs Python code."""
         return any(name.endswith("callback") for name in primitives(self.code.jaxpr))
 
+    def reads(self, argument: int) -> bool:
+        """Whether any of its operations takes this leaf of its arguments."""
+        variable = self.code.jaxpr.invars[argument - len(self.inputs)]
+        return any(x is variable for equation in self.code.jaxpr.eqns for x in equation.invars)
+
     def draws_without(self, argument: int) -> bool:
         """Whether it draws random numbers, and never reads this leaf of its arguments."""
-        jaxpr = self.code.jaxpr
-        variable = jaxpr.invars[argument - len(self.inputs)]
-        is_read = any(atom is variable for equation in jaxpr.eqns for atom in equation.invars)
-        return not is_read and "random_bits" in primitives(jaxpr)
+        return not self.reads(argument) and "random_bits" in primitives(self.code.jaxpr)
 
     @property
     def inputs(self) -> list[jax.ShapeDtypeStruct]:

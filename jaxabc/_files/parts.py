@@ -6,6 +6,7 @@ import jax
 
 from jaxabc._compiling import portable
 from jaxabc._compiling.program import Program
+from jaxabc._densities.columns import Column, Warp
 from jaxabc._densities.elliptical import Gaussian, StudentT
 from jaxabc._densities.flow import Conditional, Dense, Flow, Layer
 from jaxabc._densities.flow_posterior import FlowPosterior, Frame
@@ -14,6 +15,7 @@ from jaxabc._densities.mixture import Mixture
 from jaxabc._densities.network import Network
 from jaxabc._densities.proposal import Blend, Rescaled
 from jaxabc._densities.region import Region
+from jaxabc._densities.row_likelihood import Inputs, Perceptron, RowLikelihood
 from jaxabc._model.absences import Absences
 from jaxabc._summaries.context import Context, Features
 from jaxabc._summaries.embedding import Embedding, Encoder
@@ -59,9 +61,15 @@ _FORMATS: dict[Any, str] = {
     Conditional: "location log_scale shears contexts layers",
     Frame: "centre unit low high cell spare",
     FlowPosterior: "conditional frame noise",
+    Warp: "offset knee centre unit",
+    Column: "atoms warp components ties kind",
+    Inputs: "parameters whitener limits covariates columns levels",
+    Perceptron: "hidden output direct",
+    RowLikelihood: "inputs outcomes networks makes_nan tilt",
 }
 # Python integers, not arrays.
 _WHOLE = {"lags", "tables", "size", "sizes", "df", "shapes", "num_parameters", "has_memory"}
+_WHOLE |= {"ties", "kind", "columns", "levels"}
 _FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
 _OPTIONAL = {"score", "gains"}  # Earlier files lack them.
 _CLASSES = {frozenset(names) - _OPTIONAL: cls for cls, names in _FIELDS.items()}

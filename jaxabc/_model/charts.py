@@ -1,5 +1,6 @@
 """Laying out the factors of a prior, side by side, as one flat vector."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -23,6 +24,14 @@ class Chart(NamedTuple):
     discrete: bool | None
     parameters: Layout
     has_border: bool  # Whether its density is known only within some region.
+
+
+@dataclasses.dataclass(frozen=True)
+class TwoLevels:
+    """The prior of a pair: shared parameters, and those of one group given them."""
+
+    shared: Any
+    own: Callable[[PyTree], Any]
 
 
 class Atlas:
@@ -188,6 +197,12 @@ def _fixed_value(factor: Factor) -> Array:
 
 def _walk(prior: Any, visit: Callable[[Factor], PyTree]) -> PyTree:
     """Parameters in the prior's structure, from a value for each factor in turn."""
+    if isinstance(prior, TwoLevels):
+
+        def unbounded(factor: Factor) -> PyTree:  # A gradient sampler needs that of a uniform too.
+            return visit(factor._replace(flat=False))
+
+        return (shared := _walk(prior.shared, unbounded)), _walk(prior.own(shared), unbounded)
     if not is_distribution(prior):
         nodes, treedef = jax.tree.flatten(prior, is_leaf=is_distribution)
         if len(nodes) != 1 or nodes[0] is not prior:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxabc._model.arrays import as_array
 from jaxabc._model.factors import is_distribution
 from jaxabc._model.host import HostSimulator
+from jaxabc._model.row_model import RowModel
 from jaxabc._model.space import trace_prior
 from jaxabc._model.static import Static
 from jaxabc._numerics.layout import PyTree, combine, partition
@@ -108,6 +109,11 @@ def traceable(args: PyTree, with_integers: bool = True) -> PyTree:
 
 
 def check_model(model: Any) -> None:
+    if isinstance(model, RowModel):
+        raise TypeError(
+            "Only jaxabc.infer and jaxabc.predict take a RowModel. Here, give a jaxabc.Model whose "
+            "simulator returns the whole table."
+        )
     if not isinstance(model, Model):
         raise TypeError(
             f"Expected a jaxabc.Model but got a {type(model).__name__}. "

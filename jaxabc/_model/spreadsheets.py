@@ -100,7 +100,9 @@ def _fault(table: Any) -> str | None:
         )
     if table.ndim == 1:  # It is a row if its entries have names.
         table = table.to_frame().T if table.index.inferred_type == "string" else table.to_frame()
-    faults = (_text(name, column) for name, column in table.items() if column.dtype.kind == "O")
+    faults = (
+        text_fault(name, column) for name, column in table.items() if column.dtype.kind == "O"
+    )
     empty = (
         f"the column {name!r} is empty. Drop it, or check the file."
         for name, column in table.items()
@@ -109,7 +111,7 @@ def _fault(table: Any) -> str | None:
     return next(filter(None, faults), None) or next(empty, None)
 
 
-def _text(name: Any, column: Any) -> str | None:
+def text_fault(name: Any, column: Any) -> str | None:
     """None for a column of words, which may be meant."""
     cells = [(row, x) for row, x in enumerate(column) if isinstance(x, str) and not _is_number(x)]
     if not cells:

@@ -91,7 +91,8 @@ def _misfit(estimate: Estimate, departure: Departure, prior: TracedPrior) -> Fin
 
 def _large_error(estimate: Estimate, prior: TracedPrior, has_budget: bool) -> list[Finding]:
     assert estimate.replicates is not None
-    if not (found := large_error(estimate.replicates, *_columns(estimate, prior), prior.layout)):
+    names = prior.layout.names("theta")
+    if not (found := large_error(estimate.replicates, *_columns(estimate, prior), names)):
         return []
     remedy = (
         found.remedy + " Raise max_simulations, and pass this posterior as resume=." * has_budget

@@ -11,7 +11,9 @@ from jaxabc._driver.arguments import devices_of, whole_number
 from jaxabc._driver.checkpoints import Resume, open_checkpoint, own_run
 from jaxabc._driver.driver import Driver, Progress
 from jaxabc._findings import warn
+from jaxabc._model.host import HostSimulator
 from jaxabc._model.model import Model, check_model
+from jaxabc._model.row_model import RowModel
 from jaxabc._model.traced import TracedModel
 from jaxabc._neural.learning import SummaryOptions
 from jaxabc._neural.record import Checkpoint
@@ -20,6 +22,7 @@ from jaxabc._numerics import random
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.simulations import Simulations
+from jaxabc._rows import starting
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.observing import observe
 from jaxabc._simulating.stored import read_table
@@ -33,7 +36,7 @@ _LEAST_BUDGET = 200
 @usual_settings()
 def infer(
     key: Array,
-    model: Model,
+    model: Model | RowModel,
     observed: Any,
     *,
     max_simulations: int = 100_000,
@@ -52,9 +55,12 @@ def infer(
     Args:
         key: a JAX random key. The simulator gets keys of the same kind.
         model: the prior and the simulator. If it has a summary, that stands for the data.
-        observed: the data, with the structure that the simulator returns. NaN marks a missing
-            value, unless most simulations have it too.
-        max_simulations: a budget of simulator calls, which is never exceeded.
+            With a `RowModel` it learns the likelihood of one row, and takes none of the four
+            arguments from `simulations` to `without`.
+        observed: the data, with the structure that the simulator returns; or for a `RowModel`, a
+            DataFrame. NaN marks a missing value, unless most simulations have it too.
+        max_simulations: a budget of simulator calls, which is never exceeded. A `RowModel` needs
+            about 500 for each row of the table.
         simulations: a table to start from, which costs none of the budget. It is used alone if
             the model's simulator is None, or the budget is 0.
         embedding: a JAX function from one data set to a vector, which joins the built-in
@@ -76,6 +82,17 @@ def infer(
     Raises:
         RunError: if no round was completed, or the simulator raised an exception.
     """
+    if isinstance(model, RowModel):
+        if any(x is not None for x in (simulations, embedding, structure, without)):
+            raise TypeError("A RowModel takes no simulations, embedding, structure or without.")
+        key, budget = random.as_key(key), whole_number("max_simulations", max_simulations)
+        devices = devices_of(mesh, isinstance(model.simulator, HostSimulator))
+        path, found = open_checkpoint(checkpoint, resume)
+        with Driver(max_seconds, progress, path, devices, key) as driver:
+            posterior = driver.drive(starting.start(key, model, observed, budget, found, driver))
+            driver.save(posterior)
+        warn(posterior.diagnostics)
+        return posterior
     check_model(model)
     key, has_table = random.as_key(key), simulations is not None
     is_alone = has_table and (model.simulator is None or max_simulations == 0)

@@ -1,11 +1,11 @@
 """How far a posterior may be from the one that unlimited simulations would give."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxabc._findings import Finding, finding, listed
-from jaxabc._numerics.layout import Layout
 
 LEVELS = 0.05, 0.5, 0.95
 BULK = np.linspace(0.1, 0.9, 41)  # Unlike a median, their mean does not jump between two modes.
@@ -45,7 +45,7 @@ class Replicates(NamedTuple):
 
 
 def large_error(
-    replicates: Replicates, values: np.ndarray, weights: np.ndarray, parameters: Layout
+    replicates: Replicates, values: np.ndarray, weights: np.ndarray, names: Sequence[str]
 ) -> Finding | None:
     of_median, of_width = replicates.errors(values, weights, BULK)
     of_median /= quantiles(values, weights)[1]
@@ -53,7 +53,7 @@ def large_error(
     if not len(places := np.flatnonzero(sizes > 1)):
         return None
     message = (
-        f"The posterior of {listed(parameters.names('theta'), places)} is uncertain: a median "
+        f"The posterior of {listed(names, places)} is uncertain: a median "
         f"may be {of_median.max():.1f} sd off, and a width {of_width.max():.0%}."
     )
     times = np.ceil(2 * sizes.max() ** 2)

@@ -30,31 +30,45 @@ def to_arviz(
     facts: dict[str, float],
     chains: int = 1,
 ) -> Any:
-    arviz = require("arviz", extra="arviz")
     # ArviZ knows no weights. Systematic resampling adds the least noise and needs no key, and it
     # leaves repeats side by side, where ArviZ's own ESS notices them.
     cumulative = np.cumsum(np.asarray(weights, float))
     n = padded_size(num_draws or len(cumulative), chains)
     rows = np.searchsorted(cumulative, (np.arange(n) + 0.5) / n * cumulative[-1])
-    draws = [np.asarray(x)[rows.reshape(chains, -1)] for x in jax.tree.leaves(particles)]
+    draws, names = variables(particles, rows.reshape(chains, -1), taken=["summaries"])
+    groups = {"posterior": draws, "observed_data": {"summaries": np.asarray(observed[1])}}
+    coords, dims = {"summary": distinct(observed[0])}, {"summaries": ["summary"]}
+    return inference_data(groups, coords, dims, names, facts)
+
+
+def variables(
+    particles: PyTree, rows: np.ndarray, taken: Sequence[Any]
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """These rows of each leaf, by a name that ArviZ can take; and the leaves' own names.
+
+    ArviZ drops a variable that is called like a dimension, and reads a slash as a path.
+    """
+    draws = [np.asarray(x)[rows] for x in jax.tree.leaves(particles)]
     given = leaf_names(particles, "theta")
-    names = _variable_names(given, [x.ndim - 2 for x in draws])
-    groups = {
-        "posterior": dict(zip(names, draws, strict=True)),
-        "observed_data": {"summaries": np.asarray(observed[1])},
-    }
-    labels = {"coords": {"summary": distinct(observed[0])}, "dims": {"summaries": ["summary"]}}
+    names = [name.replace("/", "\N{DIVISION SLASH}") for name in given]
+    pairs = zip(names, draws, strict=True)
+    dims = {"chain", "draw", *(f"{name}_dim_{i}" for name, x in pairs for i in range(x.ndim - 2))}
+    names = distinct(f"{name}_" if name in dims or name in taken else name for name in names)
+    return dict(zip(names, draws, strict=True)), dict(zip(names, given, strict=True))
+
+
+def inference_data(
+    groups: dict[str, Any],
+    coords: dict[str, Any],
+    dims: dict[str, Any],
+    long_names: dict[str, str],
+    facts: dict[str, float],
+) -> Any:
+    arviz = require("arviz", extra="arviz")
+    labels = {"coords": coords, "dims": {name: list(x) for name, x in dims.items()}}
     is_old = arviz.__version__.startswith("0.")
     data = arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
     data.posterior.attrs.update(facts)
-    for name, own in zip(names, given, strict=True):
+    for name, own in long_names.items():
         data.posterior[name].attrs["long_name"] = own
     return data
-
-
-def _variable_names(names: list[str], ranks: list[int]) -> list[str]:
-    """ArviZ drops a variable that is called like a dimension, and reads a slash as a path."""
-    names = [name.replace("/", "\N{DIVISION SLASH}") for name in names]
-    own = (f"{name}_dim_{i}" for name, rank in zip(names, ranks, strict=True) for i in range(rank))
-    taken = {"chain", "draw", "summaries", *own}
-    return distinct(f"{name}_" if name in taken else name for name in names)

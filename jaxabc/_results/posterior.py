@@ -73,7 +73,7 @@ class Posterior(Weighted):
 
         space, locate = self._prior or (None, None)
         prior = space and (dataclasses.replace(space, _draw=None), locate)
-        return _unpickled, (cloudpickle.dumps(vars(self) | {"_prior": prior}),)
+        return _unpickled, (cloudpickle.dumps(vars(self) | {"_prior": prior}), type(self))
 
     def __copy__(self) -> "Posterior":
         return dataclasses.replace(self)
@@ -109,7 +109,7 @@ class Posterior(Weighted):
 
     @property
     def r_hat(self) -> PyTree:
-        """From `synthetic_likelihood`: each parameter's R-hat, which is near 1 if chains agree."""
+        """For chains: each parameter's R-hat, which is near 1 if they agree."""
         return self._over_chains(mixing.r_hat)
 
     @property
@@ -124,7 +124,9 @@ class Posterior(Weighted):
 
     def _over_chains(self, measure: Callable[[np.ndarray], float]) -> PyTree:
         if not (chains := self._origin.num_chains):
-            raise AttributeError("Only a posterior from synthetic_likelihood has chains.")
+            raise AttributeError(
+                "Only a posterior from synthetic_likelihood or a RowModel has chains."
+            )
         each, axis = np.vectorize(measure, signature="(c,n)->()"), self.weights.ndim - 1
         by_entry = jax.tree.map(lambda x: np.moveaxis(np.asarray(x), axis, -1), self.particles)
         return jax.tree.map(lambda x: each(x.reshape(*x.shape[:-1], chains, -1))[()], by_entry)
@@ -202,7 +204,7 @@ class Posterior(Weighted):
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row per particle: its parameters and its `weight`."""
         self._require_single("to_pandas")
-        return exports.to_pandas(self.particles, weight=self.weights)
+        return exports.to_pandas(self._labelled(self.particles), weight=self.weights)
 
     def to_arviz(self, num_draws: int | None = None) -> Any:
         """Equally weighted draws for ArviZ: the chains, or else 4,000 draws as one chain."""
@@ -281,8 +283,8 @@ def with_fixed(theta: PyTree, draws: PyTree, fixed: tuple[str, ...]) -> PyTree:
     return {k: x[0] for k, x in own.items() if k in fixed} | respelled(given, own)
 
 
-def _unpickled(content: bytes) -> Posterior:
-    posterior = Posterior(**pickle.loads(content))
+def _unpickled(content: bytes, cls: type[Posterior] = Posterior) -> Posterior:
+    posterior = cls(**pickle.loads(content))
     space, locate = posterior._prior or (None, None)
     if posterior._source is not None:
         prior = trace_prior(posterior._source, posterior._origin.unconstrained)
@@ -300,8 +302,14 @@ def _flatten(posterior: Posterior) -> tuple[list[Any], Origin]:
     return [(key, getattr(posterior, key.name)) for key in keys], posterior._origin
 
 
-def _unflatten(origin: Origin, arrays: Any) -> Posterior:
-    return Posterior(*arrays, origin, records.recall(arrays[-1]))  # type: ignore[call-arg]
+def register(cls: Any) -> Any:
+    """Makes a pytree of `Posterior` or of a subclass."""
+
+    def unflatten(origin: Origin, arrays: Any) -> Posterior:
+        return cls(*arrays, origin, records.recall(arrays[-1]))
+
+    jax.tree_util.register_pytree_with_keys(cls, _flatten, unflatten)
+    return cls
 
 
-jax.tree_util.register_pytree_with_keys(Posterior, _flatten, _unflatten)
+register(Posterior)

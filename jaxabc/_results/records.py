@@ -24,7 +24,7 @@ from jaxabc._results.errors import Replicates
 class Origin(NamedTuple):
     """The static part of a posterior, which all that are made in the same way share."""
 
-    method: str  # "infer", "refine", "synthetic_likelihood" or "amortise"
+    method: str  # "infer", "refine", "synthetic_likelihood", "amortise" or "rows"
     names: tuple[str, ...]  # Of the observed summaries.
     unconstrained: bool = True
     num_chains: int = 0

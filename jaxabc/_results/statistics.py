@@ -70,11 +70,15 @@ class Weighted(abc.ABC):
         self._require_single("table")
         pandas, rows = (
             require("pandas", "pandas"),
-            printing.statistics(self.particles, self.weights),
+            printing.statistics(self._labelled(self.particles), self.weights),
         )
         frame = pandas.DataFrame.from_dict(rows, orient="index", columns=list(printing.HEADER))
         frame["error"], frame["width_error"] = self._errors()
         return frame
+
+    def _labelled(self, draws: PyTree) -> PyTree:
+        """Draws like its own, in a tree whose leaves have the names that tables and plots show."""
+        return draws
 
     def _errors(self) -> tuple[Any, Any]:
         return np.nan, np.nan
@@ -94,7 +98,7 @@ class Weighted(abc.ABC):
     def _report(self) -> tuple[list[list[str]], list[str]]:
         notes = self._notes() + [f"Note: {x}" for x in self.diagnostics if x.code in NOTES]
         notes += [f"Warning: {self.warning}"] if self.warning else []
-        return printing.posterior_rows(self.particles, self.weights), notes
+        return printing.posterior_rows(self._labelled(self.particles), self.weights), notes
 
     def _require_single(self, what: str) -> None:
         if self.weights.ndim != 1:

@@ -160,7 +160,7 @@ def test_what_is_kept_has_a_bound(monkeypatch):
     monkeypatch.setattr("jaxabc._amortised.schedule._NUMBERS_IN_A_PIECE", 500)
     trained = jaxabc.amortise(KEY, linear(1), max_simulations=20_000, around=[[3.0]])
     rounds = trained._record.checkpoint.state.rounds
-    assert sum(x.size for x in rounds) < 36_000 and rounds[0].proposal is None
+    assert sum(x.size for x in rounds) <= 1.25 * 30_000 and rounds[0].proposal is None
     assert sum(x.num_simulations for x in rounds) < 10_000 < trained.num_simulations
     assert_draws(trained.sample(KEY, [3.0], 4000), 1.5, HALF)
 

@@ -116,26 +116,36 @@ class Column:
             [is_hidden, jnp.vstack([warped, self.matches(values, inputs)]) * ~is_hidden]
         )
 
-    def log_prob(self, outputs: Array, values: Array, inputs: Array) -> Array:
-        """`outputs` are the atoms' logits, and then the components' logits, means and log sds."""
-        matches, logits = self.matches(values, inputs), outputs[: self.num_atoms]
-        of_atoms = jnp.where(matches, logits, _NEVER)
+    def density(self, outputs: Array) -> Array:
+        """From a network's outputs: the log chances of the atoms and components, then the
+        components' means and their precisions. That is the work that no value takes part in."""
         if self.kind == CATEGORIES:
-            return _log_sum(of_atoms) - _log_sum(logits)
-        weights, means, log_sds = outputs[self.num_atoms :].reshape(3, COMPONENTS, -1)
-        weights = jnp.where(np.arange(COMPONENTS)[:, None] < self.components, weights, _NEVER)
-        is_mixed = jnp.isfinite(values) & ((self.kind == WHOLE) | ~matches.any(axis=0))
-        x, precisions = jnp.where(is_mixed, values, 0), jnp.exp(-log_sds)
+            return outputs - _log_sum(outputs)
+        logits, means, log_sds = jnp.split(outputs, self.num_atoms + COMPONENTS * np.array([1, 2]))
+        is_used = np.arange(-self.num_atoms, COMPONENTS)[:, None] < self.components
+        logits = jnp.where(is_used, logits, _NEVER)
+        of_atoms, weights = jnp.split(logits - _log_sum(logits), [self.num_atoms])
+        weights -= log_sds * (self.kind == REAL)  # A normal's height falls with its sd.
+        return jnp.vstack([of_atoms, weights, means, jnp.exp(-log_sds)])
+
+    def log_prob(self, density: Array, values: Array, inputs: Array) -> Array:
+        matches = self.matches(values, inputs)
+        is_atom = matches.any(axis=0)
+        of_atom = jnp.where(is_atom, jnp.sum(matches * density[: self.num_atoms], axis=0), _NEVER)
+        if self.kind == CATEGORIES:
+            return of_atom
+        weights, means, precisions = density[self.num_atoms :].reshape(3, COMPONENTS, -1)
+        x = jnp.where(is_finite := jnp.isfinite(values), values, 0)
         if self.kind == REAL:
-            own = -(((self.warp(x) - means) * precisions) ** 2) / 2 - log_sds
-            own += self.warp.log_slope(x) - np.log(2 * np.pi) / 2
-        else:  # The components are logistic, whose mass on an interval has a closed form.
-            rates, (low, high) = 1.7 * precisions, (self.warp(x + half) for half in (-0.5, 0.5))
-            width = rates * jnp.where(jnp.abs(x) < 100, high - low, jnp.exp(self.warp.log_slope(x)))
-            own = jax.nn.log_sigmoid(rates * (high - means)) + jnp.log(-jnp.expm1(-width))
-            own += jax.nn.log_sigmoid(rates * (means - low))
-        terms = jnp.vstack([of_atoms, jnp.where(is_mixed, weights + own, _NEVER)])
-        return _log_sum(terms) - _log_sum(jnp.vstack([logits, weights]))
+            mixed = _log_sum(weights - ((self.warp(x) - means) * precisions) ** 2 / 2)
+            mixed += self.warp.log_slope(x) - np.log(2 * np.pi) / 2
+            return jnp.where(is_finite & ~is_atom, mixed, of_atom)
+        # The components are logistic, whose mass on an interval has a closed form.
+        rates, (low, high) = 1.7 * precisions, (self.warp(x + half) for half in (-0.5, 0.5))
+        width = rates * jnp.where(jnp.abs(x) < 100, high - low, jnp.exp(self.warp.log_slope(x)))
+        own = jax.nn.log_sigmoid(rates * (high - means)) + jnp.log(-jnp.expm1(-width))
+        own += jax.nn.log_sigmoid(rates * (means - low))
+        return jnp.logaddexp(of_atom, jnp.where(is_finite, _log_sum(weights + own), _NEVER))
 
 
 def _log_sum(x: Array) -> Array:

@@ -33,10 +33,10 @@ class Inputs:
     def white(self, parameters: Any) -> Any:
         return self.whitener @ self.parameters(parameters).T
 
-    def features(self, white: Array, covariates: Array) -> Array:
+    def features(self, covariates: Array) -> Array:
         places, values = np.array(self.levels, int).reshape(-1, 2).T
         warped = self.covariates(covariates[:, np.array(self.columns, int)])
-        return jnp.vstack([white, warped.T, (covariates[:, places] == values).T])
+        return jnp.vstack([warped.T, (covariates[:, places] == values).T])
 
     def excess(self, white: Any) -> Any:
         """How far each lies beyond the limits."""
@@ -57,6 +57,14 @@ class Perceptron(NamedTuple):
         return self.output[0] @ x + self.output[1][:, None] + self.direct @ features
 
 
+class Kinds(NamedTuple):
+    """Rows are of one kind if they share their group, their covariates and the earlier outcomes."""
+
+    groups: Any  # Of each kind,
+    firsts: Any  # and one of its rows.
+    of_rows: Any
+
+
 class RowLikelihood(NamedTuple):
     inputs: Inputs
     outcomes: list[Column]
@@ -70,21 +78,22 @@ class RowLikelihood(NamedTuple):
         parameters: Array,
         covariates: Array,
         outcomes: Array,
-        alike: Sequence[tuple[Any, Any]] | None = None,
+        alike: Sequence[Kinds] | None = None,
     ) -> Array:
         """For each row. The first two arguments are the same parameters, in two forms.
 
         Args:
-            alike: for each outcome, one row of each kind and every row's kind. Its network then
-                runs once for all the rows that it cannot tell apart.
+            alike: for each outcome, so that its network runs once for each kind of row. `white`
+                is then by group.
         """
-        features = self.inputs.features(white, covariates)
+        features = self.inputs.features(covariates)
         inputs = jnp.hstack([parameters, covariates]).T
         is_hidden = jnp.isnan(outcomes) & ~self.makes_nan
         total = jnp.zeros(len(outcomes))
         for j, (column, network) in enumerate(zip(self.outcomes, self.networks, strict=True)):
-            firsts, kinds = alike[j] if alike else (slice(None), slice(None))
-            own = column.log_prob(network(features[:, firsts])[:, kinds], outcomes[:, j], inputs)
+            groups, firsts, kinds = alike[j] if alike else [slice(None)] * 3
+            density = column.density(network(jnp.vstack([white[:, groups], features[:, firsts]])))
+            own = column.log_prob(density.T[kinds].T, outcomes[:, j], inputs)
             total += jnp.where(is_hidden[:, j], 0, own)
             more = column.features(outcomes[:, j], inputs, is_hidden[:, j])
             features = jnp.vstack([features, more])

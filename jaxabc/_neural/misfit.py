@@ -3,6 +3,8 @@
 Each is compared with its values in the simulations near the posterior.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -49,7 +51,7 @@ def _rows(examples: Examples, *, most: int) -> tuple[Array, Array]:
     return examples.data[jnp.append(cycled(mask, most), len(mask) - 1)], mask.sum()
 
 
-def misfits(data: np.ndarray, observed: Observed) -> list[Misfit]:
+def misfits(data: np.ndarray, observed: Observed, num_parameters: int = 0) -> list[Misfit]:
     """From flat simulations, with the observed data as the last row."""
     if len(data) <= _LEAST_ROWS:
         return []
@@ -58,12 +60,13 @@ def misfits(data: np.ndarray, observed: Observed) -> list[Misfit]:
     how = "is {:g}, where the model always gives {:g}".format
     found = [Misfit(features.entry(observed, i), how(*data[[-1, 0], i])) for i in places]
     data = features.without([x.feature for x in found], data.astype(float))
+    suspects_in = partial(_suspects, observed=observed, num_parameters=num_parameters)
     for _ in range(_MOST_FEATURES):
         known = [_subject(x) for x in found]
-        suspects = [x for x in _suspects(data, observed) if _subject(x) not in known]
+        suspects = [x for x in suspects_in(data) if _subject(x) not in known]
         if not suspects:
             break
-        found += (best := _explanation(suspects, data, observed))
+        found += (best := _explanation(suspects, data, suspects_in))
         data = features.without([x.feature for x in best], data)
     return found
 
@@ -73,7 +76,9 @@ def _subject(misfit: Misfit) -> tuple[str, int]:
     return misfit.feature.kind, int(misfit.feature.places[0])
 
 
-def _explanation(suspects: list[Misfit], data: np.ndarray, observed: Observed) -> list[Misfit]:
+def _explanation(
+    suspects: list[Misfit], data: np.ndarray, suspects_in: Callable[[np.ndarray], list[Misfit]]
+) -> list[Misfit]:
     """One whose erasure leaves no misfit, or else the worst. A few entries count as one."""
     entries = [x for x in suspects if x.feature.kind == "entry"]
     others = [x for x in suspects if x.feature.kind != "entry" and not _is_echo(x, suspects)]
@@ -81,7 +86,7 @@ def _explanation(suspects: list[Misfit], data: np.ndarray, observed: Observed) -
     for kind in _ORDER:
         options += [[x] for x in others if x.feature.kind == kind][:_MOST_TRIED]
     for option in options:
-        if not _suspects(features.without([x.feature for x in option], data), observed):
+        if not suspects_in(features.without([x.feature for x in option], data)):
             return option
     return max(options, key=lambda option: option[0].excess)
 
@@ -93,7 +98,7 @@ def _is_echo(misfit: Misfit, suspects: list[Misfit]) -> bool:
     return any(own.lag % x.lag == 0 and x.places[0] == own.places[0] for x in alike)
 
 
-def _suspects(data: np.ndarray, observed: Observed) -> list[Misfit]:
+def _suspects(data: np.ndarray, observed: Observed, num_parameters: int) -> list[Misfit]:
     """From the worst."""
     centred = data - np.median(data[:-1], axis=0)
     unit = np.abs(centred[:-1]).mean(axis=0)
@@ -102,6 +107,10 @@ def _suspects(data: np.ndarray, observed: Observed) -> list[Misfit]:
     for feature in features.pooled_features(observed):
         pairs = ((word, _excess(x)) for word, x in _measures(feature, data, z))
         word, excess = max(pairs, key=lambda pair: abs(pair[1]))
+        if feature.kind == "spread" and excess < -_LEAST_EXCESS:
+            excess = min(
+                _excess(_log_spread(_unexplained(z[:, feature.places], num_parameters))), 0
+            )
         if abs(excess) > _LEAST_EXCESS:
             side = "higher" if excess > 0 else "lower"
             found.append(Misfit(feature, f"{word} {side} than in any simulation", abs(excess)))
@@ -125,7 +134,7 @@ def _measures(feature: Feature, data: np.ndarray, z: np.ndarray) -> list[tuple[s
         case "mean":
             return [("is", own.mean(axis=1))]
         case "spread":
-            return [("is", np.log(own.std(axis=1) + 1e-6))]
+            return [("is", _log_spread(own))]
         case "correlation":
             return [("is", np.mean(_standard(own) * _standard(z[:, feature.others]), axis=1))]
         case "autocorrelation":  # Also of the changes, for a slow wander would hide a pattern.
@@ -137,6 +146,20 @@ def _measures(feature: Feature, data: np.ndarray, z: np.ndarray) -> list[tuple[s
         ("has a weight in its tails", -np.abs(w).mean(axis=1)),
         ("has a share of zeros", np.mean(data[:, feature.places] == 0, axis=1)),
     ]
+
+
+def _log_spread(x: np.ndarray) -> np.ndarray:
+    return np.log(x.std(axis=1) + 1e-6)
+
+
+def _unexplained(z: np.ndarray, num_parameters: int) -> np.ndarray:
+    """Without the directions in which the simulations vary most, one for each parameter.
+
+    The simulations were centred on the observed data along those, so there the data lie unusually
+    near their middle, however right the model is.
+    """
+    axes = np.linalg.svd(z[:-1], full_matrices=False)[2][:num_parameters]
+    return z - z @ axes.T @ axes
 
 
 def _standard(x: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ class InferRun:
     def _look_for_misfit(self, selection: Selection) -> diagnosing.Departure | None:
         """If the model cannot produce some features, the last round is learned without them."""
         options, seen = self._options, misfit.near_and_observed(selection.examples)
-        found = misfit.misfits(seen, self._observed)
+        found = misfit.misfits(seen, self._observed, self._problem.space.size)
         if not (found := [x for x in found if x.feature.name not in options.ignored]):
             return None
         assert self._estimate is not None

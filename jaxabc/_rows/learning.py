@@ -132,9 +132,9 @@ def _trained(
         features = [
             x.features(outcomes[:, j], given, is_hidden[:, j]) for j, x in enumerate(earlier)
         ]
-        features = [inputs.features(inputs.white(parameters), covariates), *features]
-        found = column.log_prob(network(jnp.vstack(features)), outcomes[:, len(earlier)], given)
-        return -found
+        features = [inputs.white(parameters), inputs.features(covariates), *features]
+        density = column.density(network(jnp.vstack(features)))
+        return -column.log_prob(density, outcomes[:, len(earlier)], given)
 
     decay = Perceptron([(_DECAY, 0)] * len(network.hidden), (_DECAY, 0), 0)
     places, key = jnp.arange(len(table[0])), random.fold(key, seed)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
-from jaxabc._densities.row_likelihood import RowLikelihood
+from jaxabc._densities.row_likelihood import Kinds, RowLikelihood
 from jaxabc._model.labels import fields
 from jaxabc._model.names import respelled
 from jaxabc._numerics import linalg
@@ -26,7 +26,7 @@ class TableLikelihood(NamedTuple):
     groups: Any
     covariates: Any
     outcomes: Any
-    alike: list[tuple[Any, Any]]
+    alike: list[Kinds]
 
     @classmethod
     def of(
@@ -35,7 +35,7 @@ class TableLikelihood(NamedTuple):
         given, alike = np.column_stack([rows.groups, rows.covariates]), []
         for column in np.nan_to_num(rows.outcomes, nan=np.inf).T:
             _, firsts, kinds = np.unique(given, return_index=True, return_inverse=True, axis=0)
-            alike.append((firsts.astype(np.int32), kinds.ravel().astype(np.int32)))
+            alike.append(Kinds(rows.groups[firsts], np.int32(firsts), np.int32(kinds.ravel())))
             given = np.column_stack([given, column])
         tilts = np.zeros((len(rows.labels), len(read)), row.tilt.dtype) if tilts is None else tilts
         return cls(row, tilts, read, rows.groups, rows.covariates, rows.outcomes, alike)
@@ -46,7 +46,7 @@ class TableLikelihood(NamedTuple):
             self.row.inputs.white(parameters),
             (self.covariates, self.outcomes, self.alike),
         )
-        found = self.row.log_prob(white[:, self.groups], parameters[self.groups], *data)
+        found = self.row.log_prob(white, parameters[self.groups], *data)
         return found + self.row.correction(white)[self.groups]
 
     def __call__(self, values: Array) -> Array:

@@ -41,6 +41,17 @@ def test_a_misfit_is_named(b, name):
     assert typed.name == name
 
 
+@pytest.mark.parametrize(("noise", "names"), [(1, []), (0.5, ["the spread of the data"])])
+def test_many_parameters_that_fit_the_data_closely_are_no_misfit(noise, names):
+    rng = np.random.default_rng(2)
+    basis, y = np.linalg.qr(rng.normal(size=(200, 50)))[0], noise * rng.normal(size=200)
+    # From a regression's posterior, widened as a proposal is.
+    near = (y @ basis + 2 * rng.normal(size=(1000, 50))) @ basis.T + rng.normal(size=(1000, 200))
+    found = misfits(np.vstack([near, y]), Observed(y, Layout.of(y)), num_parameters=50)
+    assert [x.feature.name for x in found] == names
+    assert misfits(np.vstack([near, y]), Observed(y, Layout.of(y)))
+
+
 def test_a_slow_wander_is_an_autocorrelation():
     b = stats.zscore(lfilter([1], [1, -0.8], B))
     assert (

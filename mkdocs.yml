@@ -44,6 +44,7 @@ nav:
       - infer.md
       - errors.md
       - amortise.md
+      - rows.md
       - samplers.md
       - distances.md
       - diagnostics.md
@@ -65,6 +66,7 @@ nav:
       - notebooks/4-scaling-up.ipynb
       - notebooks/5-numpy-simulator-on-a-cluster.ipynb
       - notebooks/6-choosing-a-design.ipynb
+      - notebooks/7-a-study-of-decisions.ipynb
   - API:
       - api/models.md
       - api/inference.md

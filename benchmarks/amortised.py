@@ -101,7 +101,7 @@ def beside_npe(name: str, python: Path) -> Iterator[list[object]]:
 
 
 def peers(given: argparse.Namespace) -> None:
-    rows = (row for name in PROBLEMS for row in beside_npe(name, given.python.absolute()))
+    rows = (row for name in given.problems for row in beside_npe(name, given.python.absolute()))
     print_table(["problem", "library", *JUDGED, "CPU seconds", "posteriors a second"], rows)
 
 
@@ -130,6 +130,7 @@ def main() -> None:
     for part in study, memory, peers:
         (own := parts.add_parser(part.__name__)).set_defaults(run=part)
     own.add_argument("python", type=Path, help="the Python of an environment that has sbi")
+    own.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     warnings.simplefilter("ignore", jaxabc.ABCWarning)  # They have a column.
     (given := parser.parse_args()).run(given)
 

@@ -68,6 +68,11 @@ def amortised(key: Array) -> Verdict:
     return of(trained.posterior(key, OBSERVED))
 
 
+def by_rows(key: Array) -> Verdict:
+    model = jaxabc.RowModel(MODEL.prior, lambda key, mean, _: {"y": mean + jax.random.normal(key)})
+    return of(jaxabc.infer(key, model, {"y": OBSERVED}, max_simulations=100_000))
+
+
 def chosen(key: Array) -> Verdict:
     models = {"zero": MODEL.replace(prior=0.0), "free": MODEL}
     found = jaxabc.choose(key, models, OBSERVED, max_simulations=40_000).probabilities["zero"]
@@ -104,6 +109,7 @@ CHECKS: dict[str, Callable[[Array], Verdict]] = {
     "refine": refined,
     "simulate and rejection": from_a_table,
     "infer": inferred,
+    "infer, by rows": by_rows,
     "amortise": amortised,
     "synthetic_likelihood": lambda key: of(
         jaxabc.synthetic_likelihood(key, MODEL, OBSERVED, max_simulations=500_000)

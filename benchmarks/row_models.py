@@ -21,17 +21,17 @@ class Study(NamedTuple):
     log_likelihood: Callable[[Any, Any], jax.Array]  # Of one row, given the parameters.
 
 
-def _varying(**kinds: Any) -> Callable[[Any], dict[str, Any]]:
+def varying(**kinds: Any) -> Callable[[Any], dict[str, Any]]:
     """A group prior, from the shared parameters that are called `x_mean` and `x_sd`."""
     return lambda s: {x: kind(s[f"{x}_mean"], s[f"{x}_sd"]) for x, kind in kinds.items()}
 
 
-def _hyperpriors(sd: float = 0.5, **means: tuple[float, float]) -> dict[str, Any]:
+def hyperpriors(sd: float = 0.5, **means: tuple[float, float]) -> dict[str, Any]:
     prior = {f"{name}_mean": dist.Normal(*x) for name, x in means.items()}
     return prior | {f"{name}_sd": dist.HalfNormal(sd) for name in means}
 
 
-def _of(outcome: str, distribution: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
+def single_outcome(outcome: str, distribution: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
     """The simulator and the log likelihood of a single outcome."""
     return (
         lambda key, theta, row: {outcome: distribution(theta, row).sample(key)},
@@ -39,9 +39,13 @@ def _of(outcome: str, distribution: Callable[[Any, Any], Any]) -> tuple[Any, Any
     )
 
 
-def made_up(model: jaxabc.RowModel, design: pd.DataFrame, **shared: float) -> pd.DataFrame:
+def repeated(shared: dict[str, Any], count: int) -> dict[str, Any]:
+    return {name: jnp.broadcast_to(x, (count, *jnp.shape(x))) for name, x in shared.items()}
+
+
+def made_up(model: jaxabc.RowModel, design: pd.DataFrame, **shared: Any) -> pd.DataFrame:
     """The design, with outcomes at these shared parameters. Its groups count from 0."""
-    theta = {name: jnp.full(len(design), x) for name, x in shared.items()}
+    theta = repeated(shared, len(design))
     for number, (name, prior) in enumerate(model.group_prior(shared).items() if model.by else ()):
         groups = design[model.by].to_numpy()
         theta[name] = prior.sample(random.key(number), (groups.max() + 1,))[groups]
@@ -79,8 +83,8 @@ def decisions(folder: Path) -> Study:
         waits = special.ndtr((bound - loser * time) / time**0.5) - jnp.exp(mirrored)
         return jnp.log(0.95 * arrives * waits.clip(0) + 0.05 * 0.5 / 5)
 
-    prior = _hyperpriors(speed=(1, 1), edge=(0, 1), bound=(0.5, 0.5), delay=(-1.2, 0.5))
-    own = _varying(speed=dist.Normal, edge=dist.Normal, bound=dist.LogNormal, delay=dist.LogNormal)
+    prior = hyperpriors(speed=(1, 1), edge=(0, 1), bound=(0.5, 0.5), delay=(-1.2, 0.5))
+    own = varying(speed=dist.Normal, edge=dist.Normal, bound=dist.LogNormal, delay=dist.LogNormal)
     prior["conflict"] = dist.Normal(0, 1)
     model = jaxabc.RowModel(prior, simulate, ["conflict"], "subject", own)
     return Study(model, pd.read_csv(folder / "decisions.csv"), log_likelihood)
@@ -91,10 +95,10 @@ def radon(folder: Path) -> Study:
         effects = theta["floor"] * row["floor"] + theta["uranium"] * row["uranium"]
         return dist.Normal(theta["level"] + effects, theta["noise"])
 
-    simulate, log_likelihood = _of("radon", reading)
-    prior = _hyperpriors(1.0, level=(0, 3)) | {"noise": dist.HalfNormal(1)}
+    simulate, log_likelihood = single_outcome("radon", reading)
+    prior = hyperpriors(1.0, level=(0, 3)) | {"noise": dist.HalfNormal(1)}
     prior |= dict.fromkeys(["floor", "uranium"], dist.Normal(0, 3))
-    own = _varying(level=dist.Normal)
+    own = varying(level=dist.Normal)
     model = jaxabc.RowModel(prior, simulate, ["floor", "uranium"], "county", own)
     return Study(model, pd.read_csv(folder / "radon.csv"), log_likelihood)
 
@@ -107,10 +111,10 @@ def birds(groups: int = 40, rows: int = 800) -> Study:
         mean = jnp.exp(theta["site"] + habitat + theta["slope"] * row["altitude"])
         return dist.ZeroInflatedNegativeBinomial2(mean, theta["shape"], gate=theta["absent"])
 
-    (simulate, log_likelihood), rng = _of("count", count), np.random.default_rng(0)
-    prior = _hyperpriors(site=(1, 1)) | dict.fromkeys(["wood", "marsh", "slope"], dist.Normal(0, 1))
+    (simulate, log_likelihood), rng = single_outcome("count", count), np.random.default_rng(0)
+    prior = hyperpriors(site=(1, 1)) | dict.fromkeys(["wood", "marsh", "slope"], dist.Normal(0, 1))
     prior |= {"shape": dist.LogNormal(1, 1), "absent": dist.Beta(1, 3)}
-    own = _varying(site=dist.Normal)
+    own = varying(site=dist.Normal)
     model = jaxabc.RowModel(prior, simulate, ["habitat", "altitude"], "place", own)
     design = {"habitat": rng.integers(3, size=rows), "altitude": rng.normal(size=rows)}
     design = pd.DataFrame(design | {"place": _groups(rng, groups, rows)})
@@ -133,11 +137,11 @@ def relapses() -> Study:
         log_survival = -((months / own.scale) ** own.concentration)
         return jnp.where(months < row["followed"], own.log_prob(months), log_survival)
 
-    prior = _hyperpriors(clinic=(3, 1)) | {
+    prior = hyperpriors(clinic=(3, 1)) | {
         "drug": dist.Normal(0, 1),
         "shape": dist.LogNormal(0, 0.5),
     }
-    own, rng = _varying(clinic=dist.Normal), np.random.default_rng(1)
+    own, rng = varying(clinic=dist.Normal), np.random.default_rng(1)
     model = jaxabc.RowModel(prior, simulate, ["treated", "followed"], "hospital", own)
     design = {"treated": rng.integers(2, size=600), "followed": rng.uniform(6, 48, 600)}
     design = pd.DataFrame(design | {"hospital": _groups(rng, 25, 600)}).astype({"followed": "f"})
@@ -146,7 +150,7 @@ def relapses() -> Study:
 
 
 def doses() -> Study:
-    """A drug's concentration after a dose by mouth, with three parameters a person and 10% noise."""
+    """A drug's concentration after a dose, with three parameters a person and 10% noise."""
 
     def concentration(theta: Any, row: Any) -> Any:
         out, into, hours = theta["out"], theta["out"] + theta["uptake"], row["hours"]
@@ -155,11 +159,14 @@ def doses() -> Study:
         )
         return dist.LogNormal(jnp.log(row["dose"] / theta["volume"] * share), theta["noise"])
 
-    (simulate, log_likelihood), rng = _of("concentration", concentration), np.random.default_rng(2)
-    prior = _hyperpriors(out=(-2, 0.5), uptake=(0, 0.5), volume=(3, 1)) | {
+    (simulate, log_likelihood), rng = (
+        single_outcome("concentration", concentration),
+        np.random.default_rng(2),
+    )
+    prior = hyperpriors(out=(-2, 0.5), uptake=(0, 0.5), volume=(3, 1)) | {
         "noise": dist.HalfNormal(0.3)
     }
-    own = _varying(out=dist.LogNormal, uptake=dist.LogNormal, volume=dist.LogNormal)
+    own = varying(out=dist.LogNormal, uptake=dist.LogNormal, volume=dist.LogNormal)
     model = jaxabc.RowModel(prior, simulate, ["dose", "hours"], "person", own)
     person = np.repeat(np.arange(30), 10)
     hours = np.tile(np.geomspace(0.25, 24, 10), 30) * rng.lognormal(0, 0.1, 300)
@@ -191,9 +198,9 @@ def pupils() -> Study:
         may_be = jnp.isnan(row["grade"]) | (row["grade"] == each)
         return special.logsumexp(grade.log_prob(each) + of_score, where=may_be)
 
-    prior = _hyperpriors(1.0, school=(0, 2)) | {"trend": dist.Normal(0, 1)}
+    prior = hyperpriors(1.0, school=(0, 2)) | {"trend": dist.Normal(0, 1)}
     prior |= {"gain": dist.Normal(0, 100), "noise": dist.HalfCauchy(25)}
-    model = jaxabc.RowModel(prior, simulate, ["year"], "name", _varying(school=dist.Normal))
+    model = jaxabc.RowModel(prior, simulate, ["year"], "name", varying(school=dist.Normal))
     rng = np.random.default_rng(3)
     design = pd.DataFrame({"name": _groups(rng, 30, 1000), "year": rng.integers(2005, 2020, 1000)})
     table = made_up(model, design, school_mean=0, school_sd=0.7, trend=0.05, gain=5, noise=6)
@@ -210,15 +217,14 @@ def latencies() -> Study:
 
     def log_likelihood(theta: Any, row: Any) -> jax.Array:
         rest = jnp.maximum(row["time"] - theta["delay"], 1e-6)
-        return dist.LogNormal(theta["mu"], theta["sigma"]).log_prob(rest)
+        way_back = 1e3 * jnp.minimum(row["time"] - theta["delay"], 0)  # For a chain's start.
+        return dist.LogNormal(theta["mu"], theta["sigma"]).log_prob(rest) + way_back
 
-    prior = _hyperpriors(delay=(-1, 0.5)) | {
+    prior = hyperpriors(delay=(-1, 0.5)) | {
         "mu": dist.Normal(0, 1),
         "sigma": dist.LogNormal(-0.5, 0.5),
     }
-    model = jaxabc.RowModel(
-        prior, simulate, by="animal", group_prior=_varying(delay=dist.LogNormal)
-    )
+    model = jaxabc.RowModel(prior, simulate, by="animal", group_prior=varying(delay=dist.LogNormal))
     design = pd.DataFrame({"animal": _groups(np.random.default_rng(4), 12, 600)})
     table = made_up(model, design, delay_mean=-1, delay_sd=0.3, mu=-1, sigma=0.7)
     return Study(model, table, log_likelihood)

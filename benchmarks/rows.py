@@ -17,12 +17,13 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxabc
-from benchmarks import row_models
+from benchmarks import held_out_rows, row_models
 from benchmarks.row_models import Study
 from benchmarks.timing import peak_gigabytes, print_table
 from benchmarks.verdicts import verdict, within_error
 
 REAL, DEVELOPED = ["decisions", "radon"], ["birds", "relapses", "doses", "pupils", "latencies"]
+HELD_OUT = ["seeds", "deadlines", "assays", "exams"]
 
 
 def reference(study: Study, is_centred: bool, draws: int) -> tuple[np.ndarray, float, float]:
@@ -33,7 +34,7 @@ def reference(study: Study, is_centred: bool, draws: int) -> tuple[np.ndarray, f
 
     def joint() -> None:
         shared = {name: numpyro.sample(name, prior) for name, prior in model.prior.items()}
-        theta = {name: jnp.full(len(study.table), x) for name, x in shared.items()}
+        theta = row_models.repeated(shared, len(study.table))
         for name, prior in model.group_prior(shared).items() if model.by else ():
             normal = dist.Normal(prior.loc, prior.scale) if is_centred else dist.Normal()
             x = numpyro.sample(f"_{name}", normal.expand([groups.max() + 1]))
@@ -60,7 +61,8 @@ def fitted(study: Study, budget: int, seed: int) -> tuple[Any, float]:
 
 def accuracy(options: argparse.Namespace) -> Iterator[list[str]]:
     for name in options.tables:
-        study = getattr(row_models, name)(*[options.data] * (name in REAL))
+        module = held_out_rows if name in HELD_OUT else row_models
+        study = getattr(module, name)(*[options.data] * (name in REAL))
         exact, ess, taken = reference(study, options.centred, options.draws)
         for seed in options.seeds:
             jax.clear_caches()
@@ -82,7 +84,7 @@ def growth(groups: int, rows: int, budget: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="+", choices=[*REAL, *DEVELOPED, "growth"])
+    parser.add_argument("tables", nargs="+", choices=[*REAL, *DEVELOPED, *HELD_OUT, "growth"])
     parser.add_argument("--data", type=Path, help="the folder of decisions.csv and radon.csv")
     parser.add_argument("--budget", type=int, default=2_000_000)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])

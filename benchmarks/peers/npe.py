@@ -23,9 +23,14 @@ def main(problem: str, given: str, found: str) -> None:
     torch.manual_seed(0)
     table = {name: torch.as_tensor(x, dtype=torch.float32) for name, x in np.load(given).items()}
     data, observed = (table[x].mT if problem == "learning" else table[x] for x in ("x", "observed"))
+    if problem == "race":  # Scaled alike in every trial, as the guide advises, and with tame tails.
+        for x in observed, data:
+            x[..., 1] = x[..., 1].log()
+        data, observed = ((x - data.mean((0, 1))) / data.std((0, 1)) for x in (data, observed))
     started = time.process_time()
     network = embedding(problem, tuple(data.shape[1:]))
-    inference = NPE(density_estimator=posterior_nn("nsf", embedding_net=network))
+    scaling = "none" if problem == "race" else "independent"
+    inference = NPE(density_estimator=posterior_nn("nsf", embedding_net=network, z_score_x=scaling))
     inference.append_simulations(table["theta"], data.contiguous())
     estimator = inference.train(max_num_epochs=150)
     seconds = time.process_time() - started

@@ -4,7 +4,7 @@ A value is one of a few atoms, or else comes from a mixture. An atom is a value 
 own: a category, a surplus of zeros, NaN, or the limit at which a measurement is censored.
 """
 
-import dataclasses
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from jaxabc._numerics.layout import static
 COMPONENTS, MOST_CATEGORIES = 12, 32
 CATEGORIES, WHOLE, REAL = range(3)  # What a column's values are, apart from its atoms.
 _MOST_ATOMS, _LEAST_REPEATS, _LEAST_SHARE = 16, 4, 1e-3
-_LINEAR_WITHIN = 30.0  # Sds.
+_LINEAR_WITHIN, _NEAR_A_BOUND = 30.0, 2.0  # In sds.
 _NEVER = -1e4  # A log probability. Unlike -inf, it leaves gradients finite.
 
 
@@ -52,7 +52,7 @@ class Warp(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Column:
     """Its functions take arrays whose last axis is over the rows."""
 
@@ -61,10 +61,13 @@ class Column:
     components: Any  # How many of the mixture's are in use.
     ties: tuple[int, ...] = static()  # Further atoms: the places of inputs that it often equals.
     kind: int = static()
+    # The place of an input that the mixture is measured from, and 1 if upwards or -1 if downwards.
+    bound: tuple[int, ...] = static(())
+    floor: Warp | None = None  # For values between 0 and such a bound.
 
     @classmethod
     def options(cls, values: np.ndarray, inputs: np.ndarray, observed: Any) -> list["Column"]:
-        """For simulated values: a mixture, and then any normal and log-normal to try beside it."""
+        """For simulated values: a mixture, and then other densities to try beside it."""
         finite = values[np.isfinite(values)]
         absent = np.full(int(len(finite) < len(values)), np.nan, values.dtype)
         seen, counts = np.unique(finite, return_counts=True)
@@ -76,18 +79,24 @@ class Column:
         # A count often equals an input by chance, and so does a zero.
         is_equal = (inputs == values[:, None]) & (values[:, None] != 0) & ~is_whole
         ties = tuple(np.flatnonzero(is_equal.sum(axis=0) >= least).tolist())
-        rest = values[np.isfinite(values) & ~is_equal[:, ties].any(axis=1)]
-        seen, counts = np.unique(rest, return_counts=True)
+        is_free = np.isfinite(values) & ~is_equal[:, ties].any(axis=1)
+        seen, counts = np.unique(values[is_free], return_counts=True)
         common = np.argsort(-counts, kind="stable")[:_MOST_ATOMS]
         atoms = np.append(np.sort(seen[common[counts[common] >= least]]), absent)
-        others = rest if is_whole else rest[~np.isin(rest, atoms)]
-        others = others if len(others) else np.append(finite, np.ones(1, values.dtype))
-        warps = [Warp.of(others)]
-        if others.min() >= 0:
-            warps.append(Warp.of(others + 4 * is_whole.astype(values.dtype), True))
-        mixture = cls(atoms, warps[-1], np.int32(COMPONENTS), ties, WHOLE if is_whole else REAL)
-        single = [dataclasses.replace(mixture, warp=x, components=np.int32(1)) for x in warps]
-        return [mixture] if is_whole else [mixture, *single]
+        is_mixed = is_free & (is_whole | ~np.isin(values, atoms))
+        is_mixed = is_mixed if is_mixed.any() else np.isfinite(values)
+        others, inputs = values[is_mixed], inputs[is_mixed]
+        plain = Warp.of(others if len(others) else np.zeros(1, values.dtype))
+        forms = [cls(atoms, plain, np.int32(COMPONENTS), ties, WHOLE if is_whole else REAL)]
+        if len(others) and others.min() >= 0:
+            forms.append(replace(forms[0], warp=Warp.of(others + 4 if is_whole else others, True)))
+        mixtures = forms[-1:]
+        if not is_whole and (bound := _bound(others, inputs)):
+            warp = Warp.of(bound[1] * (others - inputs[:, bound[0]]), True)
+            floor = forms[1].warp if forms[1:] and bound[1] < 0 else None
+            mixtures.append(replace(forms[0], warp=warp, bound=bound, floor=floor))
+        normals = [replace(x, components=np.int32(1)) for x in forms + mixtures[1:]]
+        return mixtures if is_whole else mixtures + normals
 
     @property
     def num_atoms(self) -> int:
@@ -108,10 +117,19 @@ class Column:
         tied = inputs[np.array(self.ties, int)] == values
         return jnp.vstack([own & ~tied.any(axis=0), tied])
 
+    def _warped(self, values: Array, inputs: Array) -> tuple[Array, Array]:
+        """On the mixture's scale, with the log of that scale's slope."""
+        values = jnp.where(jnp.isfinite(values), values, 0)
+        x = self.bound[1] * (values - inputs[self.bound[0]]) if self.bound else values
+        warped, log_slope = self.warp(x), self.warp.log_slope(x)
+        if self.floor is None:
+            return warped, log_slope
+        both = jnp.logaddexp(log_slope, self.floor.log_slope(values))
+        return (warped - self.floor(values)) / 2, both - np.log(2)
+
     def features(self, values: Array, inputs: Array, is_hidden: Array) -> Array:
         """For the networks of the columns after it."""
-        is_finite = jnp.isfinite(values)
-        warped = is_finite * self.warp(jnp.where(is_finite, values, 0))
+        warped = jnp.isfinite(values) * self._warped(values, inputs)[0]
         return jnp.vstack(
             [is_hidden, jnp.vstack([warped, self.matches(values, inputs)]) * ~is_hidden]
         )
@@ -135,17 +153,27 @@ class Column:
         if self.kind == CATEGORIES:
             return of_atom
         weights, means, precisions = density[self.num_atoms :].reshape(3, COMPONENTS, -1)
-        x = jnp.where(is_finite := jnp.isfinite(values), values, 0)
+        (warped, log_slope), is_finite = self._warped(values, inputs), jnp.isfinite(values)
         if self.kind == REAL:
-            mixed = _log_sum(weights - ((self.warp(x) - means) * precisions) ** 2 / 2)
-            mixed += self.warp.log_slope(x) - np.log(2 * np.pi) / 2
+            mixed = _log_sum(weights - ((warped - means) * precisions) ** 2 / 2)
+            mixed += log_slope - np.log(2 * np.pi) / 2
             return jnp.where(is_finite & ~is_atom, mixed, of_atom)
         # The components are logistic, whose mass on an interval has a closed form.
+        x = jnp.where(is_finite, values, 0)
         rates, (low, high) = 1.7 * precisions, (self.warp(x + half) for half in (-0.5, 0.5))
-        width = rates * jnp.where(jnp.abs(x) < 100, high - low, jnp.exp(self.warp.log_slope(x)))
+        width = rates * jnp.where(jnp.abs(x) < 100, high - low, jnp.exp(log_slope))
         own = jax.nn.log_sigmoid(rates * (high - means)) + jnp.log(-jnp.expm1(-width))
         own += jax.nn.log_sigmoid(rates * (means - low))
         return jnp.logaddexp(of_atom, jnp.where(is_finite, _log_sum(weights + own), _NEVER))
+
+
+def _bound(values: np.ndarray, inputs: np.ndarray) -> tuple[int, ...]:
+    """The input that the values come nearest to and never cross, if they come near any."""
+    gaps = values[:, None] - inputs
+    nearest = np.array([gaps.min(axis=0), -gaps.max(axis=0)]) / (inputs.std(axis=0) + 1e-30)
+    nearest[(nearest < 0) | (np.ptp(inputs, axis=0) == 0)] = np.inf
+    side, place = np.unravel_index(nearest.argmin(), nearest.shape)
+    return (int(place), 1 - 2 * int(side)) if nearest.min() < _NEAR_A_BOUND else ()
 
 
 def _log_sum(x: Array) -> Array:

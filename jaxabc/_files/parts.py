@@ -62,14 +62,14 @@ _FORMATS: dict[Any, str] = {
     Frame: "centre unit low high cell spare",
     FlowPosterior: "conditional frame noise",
     Warp: "offset knee centre unit",
-    Column: "atoms warp components ties kind",
+    Column: "atoms warp components ties kind bound floor",
     Inputs: "parameters whitener limits covariates columns levels",
     Perceptron: "hidden output direct",
     RowLikelihood: "inputs outcomes networks makes_nan tilt",
 }
 # Python integers, not arrays.
 _WHOLE = {"lags", "tables", "size", "sizes", "df", "shapes", "num_parameters", "has_memory"}
-_WHOLE |= {"ties", "kind", "columns", "levels"}
+_WHOLE |= {"ties", "bound", "kind", "columns", "levels"}
 _FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
 _OPTIONAL = {"score", "gains"}  # Earlier files lack them.
 _CLASSES = {frozenset(names) - _OPTIONAL: cls for cls, names in _FIELDS.items()}

@@ -114,7 +114,7 @@ def shared_scale(points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
     For a normal posterior it is a root of the covariance, however few and unsettled the draws.
     """
-    (count, size), (points, gradients) = points.shape, np.float64([points, gradients])
+    (count, size), points, gradients = points.shape, points.astype(float), gradients.astype(float)
     spreads = points.std(axis=0) + 1e-12, gradients.std(axis=0) + 1e-12
     unit = np.sqrt(spreads[0] / spreads[1])
     ridge = np.diag(spreads[0] * spreads[1]) * (1e-6 if count > 2 * size else 1)

@@ -57,7 +57,9 @@ def check(
     shares = np.bincount(likelihood.groups)[:, None] / len(likelihood.groups)
     pooled = shares * sums.sum(axis=1, keepdims=True)
     signs, tilts, weights = rng.choice([-1, 1], (_FOLDS, _NULL_DRAWS)), [], []
-    for part in pooled, sums - pooled:
+    # At a bound the mean is not zero, or is so only through rows that are too rare to be met.
+    is_regular = not any(x.bound and x.bound[0] < len(row.tilt) for x in row.outcomes)
+    for part in pooled * is_regular, (sums - pooled) * is_regular:
         pulls = white.reshape(len(white), -1) @ part.reshape(_FOLDS, -1).T
         by_chance = np.quantile(
             ((pulls - pulls.mean(axis=1, keepdims=True)) @ signs).var(axis=0), 0.95
@@ -85,8 +87,14 @@ def _scores(row: RowLikelihood, rows: Examples) -> tuple[np.ndarray, np.ndarray]
 @compiled(effort=1)
 def _with_gradient(row: RowLikelihood, rows: Examples) -> tuple[Array, Array]:
     with linalg.exact_matmul():
-        found, back = jax.vjp(lambda x: row.log_prob(x, *rows), row.inputs.white(rows.parameters))
-        return found, back(jnp.ones_like(found))[0].T
+        found, back = jax.vjp(
+            lambda x: row.log_prob(row.inputs.white(x), x, *rows[1:]), rows.parameters
+        )
+        # By the chain rule, through the whitener and the warp.
+        slopes = jnp.exp(row.inputs.parameters.log_slope(rows.parameters))
+        return found, back(jnp.ones_like(found))[0] / slopes @ linalg.inverse_factor(
+            row.inputs.whitener
+        )
 
 
 def _responses(draws: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

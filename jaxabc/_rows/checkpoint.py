@@ -70,9 +70,8 @@ class Fit(NamedTuple):
     @classmethod
     def read(cls, group: dict[str, Any]) -> "Fit":
         replicates = group["replicates"] and Replicates(**group["replicates"])
-        return cls(
-            **group | {"likelihoods": decoded(group["likelihoods"]), "replicates": replicates}
-        )
+        parts: Any = {"likelihoods": decoded(group["likelihoods"]), "replicates": replicates}
+        return cls(**group | parts)
 
 
 _FACTS = "key_kind", "num_trials", "num_done", "num_failed", "first_failure", "budget"

@@ -39,7 +39,7 @@ def inputs_for(parameters: np.ndarray, is_positive: np.ndarray, rows: Rows) -> I
     covariance = warped.T @ warped / len(warped) + 1e-8 * np.eye(warped.shape[1])
     whitener = np.linalg.inv(np.linalg.cholesky(covariance)).astype(parameters.dtype)
     white = whitener @ warp(parameters).T
-    columns, is_logarithmic, levels = [], [], []
+    columns, is_logarithmic, levels = list[int](), list[bool](), list[tuple[int, int]]()
     for place, name in enumerate(rows.names.covariates):
         seen = np.unique(rows.covariates[:, place])
         is_text, is_few = name in rows.categories, len(seen) <= MOST_CATEGORIES
@@ -57,7 +57,7 @@ def learn(
 ) -> list[RowLikelihood]:
     """The likelihood, and then others that are each from a share of the examples.
 
-    With replicates it also tries simple densities. One that does as well as a mixture is kept,
+    With replicates it also tries other densities. A normal that does as well as a mixture is kept,
     since its tails are exact, and real data reach further into them than simulations do.
 
     Args:
@@ -83,12 +83,14 @@ def learn(
         return jax.device_get(training.in_time(_trained, *parts))
 
     for values, observed in zip(survey.outcomes.T, rows.outcomes.T, strict=True):
-        column, *simpler = Column.options(values, np.hstack(survey[:2]), observed)
+        column, *others = Column.options(values, np.hstack(survey[:2]), observed)
         network, losses = fit(column, steps)
-        for other in simpler if num_replicates else ():
-            found, own = fit(other, steps // 2)
+        for other in others if num_replicates else ():
+            found, own = fit(other, steps if other.components > 1 else steps // 2)
             gain, held = losses - own, min(count // 10, len(own))
-            if gain.mean() > -2 * gain.std() / math.sqrt(held) * (column.components > 1):
+            if gain.mean() > -2 * gain.std() / math.sqrt(held) * (
+                other.components < column.components
+            ):
                 column, network, losses = other, found, own
         share, fewer = count // max(num_replicates, 1), max(steps // 3, _STEPS[0])
         again = [fit(column, fewer, k * share, share)[0] for k in range(num_replicates)]
@@ -106,7 +108,7 @@ def _untrained(
 ) -> Perceptron:
     size = len(inputs.whitener) + len(inputs.columns) + len(inputs.levels)
     size += sum(2 + x.num_atoms for x in earlier)
-    width = _WIDTH * min(1 + size // 12, 4)
+    width = _WIDTH * min(1 + size // 16, 4)
     sizes, bias = [size] + [width] * (2 if column.kind == CATEGORIES else 3), column.first_outputs()
     hidden = [(rng.normal(size=(width, x)) / math.sqrt(x), np.zeros(width)) for x in sizes[:-1]]
     network = Perceptron(hidden, (np.zeros((len(bias), width)), bias), np.zeros((len(bias), size)))

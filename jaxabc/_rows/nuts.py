@@ -13,9 +13,9 @@ from jaxabc._numerics import linalg, random
 from jaxabc._rows.centring import Centring, centring_for, shared_scale
 from jaxabc._rows.hierarchy import Hierarchy, paired, values_at
 
-CHAINS, STRIDE = 4, 25  # The steps of one call of compiled code.
-_MOST_DOUBLINGS, _ACCEPTANCE, _WINDOWS_TO_ARRIVE = 7, 0.85, 2
-Likelihood = Callable[[Array], Array]  # A pytree, from each group's parameters to its log.
+CHAINS, STRIDE = 4, 10  # The steps of one call of compiled code.
+_MOST_DOUBLINGS, _ACCEPTANCE, _WINDOWS_TO_ARRIVE = 7, 0.85, 4
+Likelihood = Any  # A pytree, and a function from each group's parameters to its log likelihood.
 
 
 class Draws(NamedTuple):
@@ -73,7 +73,7 @@ class Sampler:
             gradients = late.gradients.reshape(len(late.flat), -1)
             self._centre(late.flat, shared_scale(self._hierarchy.split(late.flat)[0], gradients))
         self.draw(1, gain=1.0)
-        self.draw(1, gain=0.2)
+        self.draw(3, gain=0.15)
         self._step_size = np.full_like(self._step_size, np.median(self._step_size))
 
     def _without_stragglers(self, draws: Draws) -> Draws:

@@ -86,9 +86,10 @@ class RowPosterior(Posterior):
         counts, points = (done.num_simulations, done.num_failed), record.fit.points
         outcome = Outcome.of(counts, reason, findings, record, points)
         weights = np.full(len(values), 1 / len(values), values.dtype)
-        arrays = jax.device_put((parameters_of(layout, values), weights))
+        # It has no pool, density or flat data.
+        arrays: Any = *jax.device_put((parameters_of(layout, values), weights)), *[None] * 4
         origin = Origin("rows", (), num_chains=len(points))
-        return cls(*arrays, None, None, None, None, outcome, origin, record)  # type: ignore[arg-type]
+        return cls(*(*arrays, outcome, origin, record))
 
     @property
     def groups(self) -> list[Any]:
@@ -117,8 +118,8 @@ class RowPosterior(Posterior):
         ]
         entries = [(name, shape, index) for name, shape in leaves for index in np.ndindex(shape)]
         categories = tuple((name, tuple(x)) for name, x in done.rows.categories.items())
-        read = tuple(entries[place] for place in done.read)
-        return LogLikelihood(record.fit.likelihoods[0], read, *done.rows.names[1:], categories)
+        read, (_, covariates, outcomes) = tuple(entries[i] for i in done.read), done.rows.names
+        return LogLikelihood(record.fit.likelihoods[0], read, covariates, outcomes, categories)
 
     def table(self) -> "DataFrame":
         """As for any posterior, with the groups' labels, and with `r_hat` and `ess`."""
@@ -149,7 +150,7 @@ class RowPosterior(Posterior):
             "sample_stats": {"diverging": fit.is_divergent[:, steps]},
         }
         dims = {name: [rows.names.by] for name, given in names.items() if given in own}
-        dims |= dict.fromkeys(["outcomes", *rows.names.outcomes], ("row",))
+        dims |= {name: ["row"] for name in ("outcomes", *rows.names.outcomes)}
         index = rows.frame.index
         coords = {"row": index if index.is_unique and index.nlevels == 1 else range(len(index))}
         coords |= {rows.names.by: self.groups} if self.groups else {}
@@ -191,15 +192,11 @@ class RowPosterior(Posterior):
         lines, notes = super()._report()
         if self._record is None:
             return lines, notes
-        ends = [
-            np.concatenate([np.ravel(x) for x in jax.tree.leaves(y)])
-            for y in (self.r_hat, self.ess)
-        ]
-        notes.insert(
-            1,
-            f"R-hat is at most {np.nanmax(ends[0]):.2f} and ESS at least {np.nanmin(ends[1]):,.0f}, "
-            f"with {self.num_divergences} divergences",
+        r_hat, ess = (
+            np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for x in (self.r_hat, self.ess)
         )
+        mixing = f"R-hat is at most {np.nanmax(r_hat):.2f} and ESS at least {np.nanmin(ess):,.0f}"
+        notes.insert(1, f"{mixing}, with {self.num_divergences} divergences")
         shared = Layout.of(self._own_record("This").layout.example[0]).names("theta")
         if len(lines) > _MOST_PRINTED and self.groups and shared:
             lines = [lines[0], *(x for x in lines[1:] if x[0] in shared)]

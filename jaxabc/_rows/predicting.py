@@ -68,10 +68,10 @@ def check_parameters(prior: TracedPrior, stored: Layout) -> None:
 def _refuse_respelled(new: list[Any], fitted: list[Any]) -> None:
     spellings = {plain(label): label for label in fitted}
     for label in new:
-        if plain(label) in spellings:
+        if (like := spellings.get(plain(label))) is not None:
             raise ValueError(
-                f"The group {label!r} is new, and looks like the fitted {spellings[plain(label)]!r}. "
-                "Write it the same way, or give a new group another label."
+                f"The group {label!r} is new, and looks like the fitted {like!r}. Write it the "
+                "same way, or give a new group another label."
             )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -46,10 +47,12 @@ class Rows(NamedTuple):
             frame[name] = _typed(frame[name], name in names.covariates, (known or {}).get(name))
         for name in names.outcomes:
             _check_outcome(frame[name])
-        groups, labels = frame[names.by].factorize(sort=True) if names.by else ([], [None])
-        groups = np.asarray(groups if names.by else np.zeros(len(frame)), np.int32)
+        groups, labels = np.zeros(len(frame), np.int32), [None]
+        if names.by:
+            groups[:], found = frame[names.by].factorize(sort=True)
+            labels = found.tolist()
         covariates, outcomes = (_numbers(frame, x) for x in names[1:])
-        return cls(frame, names, list(labels), groups, covariates, outcomes)
+        return cls(frame, names, labels, groups, covariates, outcomes)
 
     @property
     def categories(self) -> dict[str, list[Any]]:
@@ -94,7 +97,7 @@ def _first(is_chosen: Any, detail: str = "") -> str:
 
 def _selected(table: Any, names: Names) -> Any:
     wanted = list(dict.fromkeys([*filter(None, [names.by]), *names.covariates, *names.outcomes]))
-    if (columns := fields(table)) is None or getattr(table, "ndim", 2) != 2 and is_pandas(table):
+    if (columns := fields(table)) is None or (is_pandas(table) and table.ndim != 2):
         raise TypeError(
             f"A RowModel takes a table with named columns, and this is a {type(table).__name__}. "
             f"Give a DataFrame, or a dict of the columns {wanted}."
@@ -107,8 +110,9 @@ def _selected(table: Any, names: Names) -> Any:
     frame = frame.set_axis(spelled_as(frame.columns, wanted), axis=1)
     if lacking := [name for name in wanted if name not in frame]:
         roles = dict.fromkeys(names.covariates, "is a covariate") | {names.by: "names the groups"}
-        is_lower = np.isin(frame.head(10).map(plain), plain(lacking[0])).any()
-        advice = "Read the file with skiprows=, for its header is further down" * bool(is_lower)
+        cells = jax.tree.leaves(list(frame.head(10).itertuples(name=None)))
+        is_lower = plain(lacking[0]) in map(plain, cells)
+        advice = "Read the file with skiprows=, for its header is further down" * is_lower
         raise ValueError(
             f"The table has no column {lacking[0]!r}, which "
             f"{roles.get(lacking[0], 'the simulator returns')}. Its columns are "

@@ -110,11 +110,12 @@ class RowRun:
     def _take(self, table: Any) -> None:
         done, sources = self._done, self._sources(len(table.points))
         new = Simulated(table.points, table.data[:, self._order], sources).take(table.is_done)
+        is_complete = ~np.isnan(done.rows.outcomes).any(axis=0)  # Elsewhere NaN may be an outcome.
         self._keep(
             new=done.new + (new,) * bool(len(new.points)),
             waiting=None,
             num_done=done.num_done + len(new.points),
-            num_failed=done.num_failed + count_failed(new.outcomes),
+            num_failed=done.num_failed + count_failed(new.outcomes[:, is_complete]),
         )
 
     def _learn(self) -> None:

@@ -132,7 +132,9 @@ def entries_read(
     A network that were given an entry which is not read would learn a slight dependence on it, and
     that would add up over the rows.
     """
-    usual, found = simulate_at(key, backend, points) if len(suspects) else None, []
+    if not len(suspects):
+        return np.zeros(0, bool)
+    usual, found = simulate_at(key, backend, points), []
     for entry in suspects:
         changed = points.copy()
         changed[:, entry] = np.roll(points[:, entry], 1)

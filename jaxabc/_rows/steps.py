@@ -18,8 +18,9 @@ from jaxabc._rows.proposing import Proposal
 from jaxabc._rows.rows import Rows
 
 # In strides of the sampler.
-_FIRST_WINDOWS, _LATER_WINDOWS, _TO_GUIDE, _AT_LAST = [1, 1, 1, 1, 2, 2], [1, 1, 2], 5, 40
-_ENOUGH_ESS, _MOST_TURNS = 400, 3
+_FIRST_WINDOWS, _LATER_WINDOWS, _LAST_WINDOWS = [1, 1, 1, 1, 2, 3], [1, 2, 3], [3, 10]
+_TO_GUIDE, _IN_A_TURN = 10, 25
+_ENOUGH_ESS, _MOST_TURNS = 1500, 8  # Of the last chains, which have at least two turns.
 
 
 class Problem(NamedTuple):
@@ -67,7 +68,7 @@ def learn(
     new: Simulated,
     is_last: bool,
 ) -> tuple[Fit, Simulated]:
-    """The posterior, and the rows that it was learned from: the new ones, and old ones near them."""
+    """The posterior, and the rows that it is learned from: the new, and the old near them."""
     from_prior = values_on_host(problem.hierarchy.space, problem.from_prior)[0][:, problem.read]
     inputs = learning.inputs_for(
         new.points[:, problem.read], from_prior.min(axis=0) > 0, problem.rows
@@ -94,12 +95,12 @@ def finish(key: Array, problem: Problem, fit: Fit, used: Simulated, fresh: Simul
     rows = problem.examples(fresh), fresh.sources
     check = checking.check(random.generator(key), likelihood, *rows, problem.values(fit.flat))
     sampler = Sampler(key, problem.hierarchy, check.likelihood, fit.flat, problem.pause)
-    sampler.warm_up([*_LATER_WINDOWS, 4])
-    draws = sampler.draw(_AT_LAST)
-    for _ in range(_MOST_TURNS - 1):
+    sampler.warm_up(_LAST_WINDOWS)
+    draws = sampler.draw(2 * _IN_A_TURN)
+    for _ in range(_MOST_TURNS - 2):
         if not min(map(mixing.ess, np.moveaxis(draws.points, -1, 0))) < _ENOUGH_ESS:
             break
-        draws = Draws.joined([draws, sampler.draw(_AT_LAST)])
+        draws = Draws.joined([draws, sampler.draw(_IN_A_TURN)])
     values, others = problem.values(draws.flat), fit.likelihoods[1:]
     columns = as_columns(problem.prior.layout, values)
     return Fit(

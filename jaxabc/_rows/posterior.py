@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -86,10 +86,9 @@ class RowPosterior(Posterior):
         counts, points = (done.num_simulations, done.num_failed), record.fit.points
         outcome = Outcome.of(counts, reason, findings, record, points)
         weights = np.full(len(values), 1 / len(values), values.dtype)
-        # It has no pool, density or flat data.
-        arrays: Any = *jax.device_put((parameters_of(layout, values), weights)), *[None] * 4
-        origin = Origin("rows", (), num_chains=len(points))
-        return cls(*(*arrays, outcome, origin, record))
+        particles, weights = jax.device_put((parameters_of(layout, values), weights))
+        origin, unused = Origin("rows", (), num_chains=len(points)), cast(Any, None)
+        return cls(particles, weights, unused, None, None, unused, outcome, origin, record)
 
     @property
     def groups(self) -> list[Any]:

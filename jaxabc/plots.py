@@ -19,6 +19,7 @@ from jaxabc._choice.choice import Choice
 from jaxabc._extras import require
 from jaxabc._model.arrays import as_tree
 from jaxabc._model.labels import fields, is_pandas
+from jaxabc._model.names import respelled
 from jaxabc._model.observed import conform
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._results.printing import columns
@@ -163,6 +164,11 @@ def predictive(replicates: PyTree, observed: Any) -> "Figure":
             "The data sets differ in length, so they have no common axis. Plot a summary: stack "
             "its values on each of them, and give its value on the observed data."
         )
+    if isinstance(replicates, dict) and is_pandas(observed) and observed.ndim == 2:
+        columns_given = respelled(dict(observed.items()), replicates)
+        if replicates.keys() < columns_given.keys():  # The others may be covariates.
+            observed = observed.dropna(how="all").set_axis(list(columns_given), axis=1)
+            observed = observed[list(replicates)]
     layout = Layout.of(replicates, leading=1)
     panels = []
     for name, draws, data in zip(

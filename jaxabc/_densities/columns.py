@@ -111,9 +111,8 @@ class Column:
 
     def matches(self, values: Array, inputs: Array) -> Array:
         """For each atom, whether each value is it."""
-        own = (self.atoms[:, None] == values) | jnp.isnan(self.atoms)[:, None] & ~jnp.isfinite(
-            values
-        )
+        atoms = self.atoms[:, None]
+        own = (atoms == values) | (jnp.isnan(atoms) & ~jnp.isfinite(values))
         tied = inputs[np.array(self.ties, int)] == values
         return jnp.vstack([own & ~tied.any(axis=0), tied])
 
@@ -130,13 +129,15 @@ class Column:
     def features(self, values: Array, inputs: Array, is_hidden: Array) -> Array:
         """For the networks of the columns after it."""
         warped = jnp.isfinite(values) * self._warped(values, inputs)[0]
-        return jnp.vstack(
-            [is_hidden, jnp.vstack([warped, self.matches(values, inputs)]) * ~is_hidden]
-        )
+        shown = jnp.vstack([warped, self.matches(values, inputs)])
+        return jnp.vstack([is_hidden, shown * ~is_hidden])
 
     def density(self, outputs: Array) -> Array:
-        """From a network's outputs: the log chances of the atoms and components, then the
-        components' means and their precisions. That is the work that no value takes part in."""
+        """From a network's outputs to what `log_prob` takes.
+
+        That is the log chances of the atoms and the components, then the components' means, and
+        then one over their sds.
+        """
         if self.kind == CATEGORIES:
             return outputs - _log_sum(outputs)
         logits, means, log_sds = jnp.split(outputs, self.num_atoms + COMPONENTS * np.array([1, 2]))

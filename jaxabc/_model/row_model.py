@@ -1,7 +1,7 @@
 """`RowModel`: a prior, and a simulator of one row of a table."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxabc._model.charts import TwoLevels
@@ -30,7 +30,7 @@ class RowModel:
     prior: Any
     simulator: Callable[..., Mapping[str, Any]] | HostSimulator
     covariates: Sequence[str] = ()
-    by: Hashable = None
+    by: str | None = None
     group_prior: Callable[[Any], Mapping[str, Any]] | None = None
 
     @usual_settings()

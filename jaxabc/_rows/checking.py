@@ -46,10 +46,8 @@ def check(
     row, groups, num_groups = likelihood.row, likelihood.groups[sources], values.shape[1]
     is_gap = np.isnan(likelihood.outcomes[sources]) & ~row.makes_nan
     found, scores = _scores(row, fresh._replace(outcomes=np.where(is_gap, np.nan, fresh.outcomes)))
-    sums, scale = (
-        np.zeros((_FOLDS, num_groups, scores.shape[1])),
-        len(likelihood.groups) / len(groups),
-    )
+    sums = np.zeros((_FOLDS, num_groups, scores.shape[1]))
+    scale = len(likelihood.groups) / len(groups)
     np.add.at(sums, (rng.integers(_FOLDS, size=len(groups)), groups), scores * scale)
     white = row.inputs.white(values[..., likelihood.read].reshape(-1, len(likelihood.read)))
     white = white.T.reshape(len(values), num_groups, -1).astype(float)
@@ -61,18 +59,16 @@ def check(
     is_regular = not any(x.bound and x.bound[0] < len(row.tilt) for x in row.outcomes)
     for part in pooled * is_regular, (sums - pooled) * is_regular:
         pulls = white.reshape(len(white), -1) @ part.reshape(_FOLDS, -1).T
-        by_chance = np.quantile(
-            ((pulls - pulls.mean(axis=1, keepdims=True)) @ signs).var(axis=0), 0.95
-        )
+        flipped = (pulls - pulls.mean(axis=1, keepdims=True)) @ signs  # These are noise alone.
+        by_chance = np.quantile(flipped.var(axis=0), 0.95)
         weights.append(max(1 - by_chance / (pulls.sum(axis=1).var() + 1e-30), 0) * part.any())
         tilts.append((-weights[-1] * part.sum(axis=0)).astype(row.tilt.dtype))
     change = np.einsum("dgp,gp->d", white, sum(tilts))
     shift = np.abs(_responses(white.reshape(len(white), -1), change)[0]).max()
     row = row._replace(tilt=tilts[0].sum(axis=0) / len(likelihood.groups))
     least = found.min() - _MARGIN - np.log1p(scale)
-    return Check(
-        likelihood._replace(row=row, tilts=tilts[1]), shift, max(weights) ** 2 * scale, least
-    )
+    corrected = likelihood._replace(row=row, tilts=tilts[1])
+    return Check(corrected, shift, max(weights) ** 2 * scale, least)
 
 
 def _scores(row: RowLikelihood, rows: Examples) -> tuple[np.ndarray, np.ndarray]:
@@ -86,22 +82,18 @@ def _scores(row: RowLikelihood, rows: Examples) -> tuple[np.ndarray, np.ndarray]
 
 @compiled(effort=1)
 def _with_gradient(row: RowLikelihood, rows: Examples) -> tuple[Array, Array]:
+    inputs = row.inputs
     with linalg.exact_matmul():
-        found, back = jax.vjp(
-            lambda x: row.log_prob(row.inputs.white(x), x, *rows[1:]), rows.parameters
-        )
-        # By the chain rule, through the whitener and the warp.
-        slopes = jnp.exp(row.inputs.parameters.log_slope(rows.parameters))
-        return found, back(jnp.ones_like(found))[0] / slopes @ linalg.inverse_factor(
-            row.inputs.whitener
-        )
+        found, back = jax.vjp(lambda x: row.log_prob(inputs.white(x), x, *rows[1:]), rows[0])
+        # By the chain rule, through the warp and the whitener.
+        warped = back(jnp.ones_like(found))[0] / jnp.exp(inputs.parameters.log_slope(rows[0]))
+        return found, warped @ linalg.inverse_factor(inputs.whitener)
 
 
 def _responses(draws: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """To a small change of the log density: of each column's mean, in sds, and of its log sd."""
-    scores = (draws - draws.mean(axis=0)) / np.where(
-        np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1
-    )
+    sds = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)
+    scores = (draws - draws.mean(axis=0)) / sds
     weights = (change - change.mean()) / len(change)
     return weights @ scores, weights @ np.minimum(scores**2, 9) / 2
 
@@ -127,9 +119,8 @@ def replicates(
     usual, found, centre = total(likelihood.row), [], np.median(draws, axis=0)
     for other, chain in zip(others, np.split(draws, len(others)), strict=True):
         shift, stretch = _responses(draws[chosen], total(other) - usual)
-        found.append(
-            centre + shift * draws.std(axis=0) + (chain - centre) * np.exp(stretch.clip(-2, 2))
-        )
+        stretched = (chain - centre) * np.exp(stretch.clip(-2, 2))
+        found.append(centre + shift * draws.std(axis=0) + stretched)
     factor: Any = len(others) ** -0.5
     return Replicates(np.stack(found).astype(values.dtype), factor, _LEAST_LOSS + noise)
 

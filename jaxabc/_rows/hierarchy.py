@@ -6,6 +6,7 @@ and those of one group. All are unconstrained.
 
 import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -93,6 +94,18 @@ def parameters_of(layout: Layout, values: np.ndarray) -> PyTree:
     shared, own = layout.unravel(values)
     shared = jax.tree.map(lambda x: x[:, 0], shared)
     return {**shared, **own} if own else shared
+
+
+def values_of(draws: PyTree, layout: Layout, num_groups: int) -> np.ndarray:
+    """The inverse of `parameters_of`."""
+    shared, own = layout.example
+    if own:
+        draws = [{name: draws[name] for name in level} for level in (shared, own)]
+    leaves, real = jax.tree.leaves(draws), jnp.result_type(float)
+    sizes = map(math.prod, layout.shapes)
+    parts = [np.reshape(x, (len(x), -1, size)) for x, size in zip(leaves, sizes, strict=True)]
+    parts = [np.broadcast_to(x, (len(x), num_groups, x.shape[2])) for x in parts]
+    return np.concatenate(parts, axis=-1, dtype=real)
 
 
 def as_columns(layout: Layout, values: np.ndarray) -> np.ndarray:

@@ -69,10 +69,8 @@ def learn(
     chances = np.where(makes_nan, 0, np.where(gaps > 0, *_HIDDEN))
     arrays = *examples, rng.random(examples.outcomes.shape, np.float32) < chances
     table = jax.device_put([np.pad(x, [(0, room - count), (0, 0)]) for x in arrays])
-    steps, survey = (
-        int(np.clip(count // _ROWS_FOR_A_STEP, *_STEPS)),
-        examples.take(slice(_ROWS_TO_SURVEY)),
-    )
+    steps = int(np.clip(count // _ROWS_FOR_A_STEP, *_STEPS))
+    survey = examples.take(slice(_ROWS_TO_SURVEY))
     columns: list[Column] = []
     networks: list[list[Perceptron]] = []
 
@@ -87,10 +85,8 @@ def learn(
         network, losses = fit(column, steps)
         for other in others if num_replicates else ():
             found, own = fit(other, steps if other.components > 1 else steps // 2)
-            gain, held = losses - own, min(count // 10, len(own))
-            if gain.mean() > -2 * gain.std() / math.sqrt(held) * (
-                other.components < column.components
-            ):
+            error = np.std(losses - own) / math.sqrt(min(count // 10, len(own)))
+            if own.mean() < losses.mean() + 2 * error * (other.components < column.components):
                 column, network, losses = other, found, own
         share, fewer = count // max(num_replicates, 1), max(steps // 3, _STEPS[0])
         again = [fit(column, fewer, k * share, share)[0] for k in range(num_replicates)]

@@ -12,55 +12,18 @@ from jaxabc._files import storage
 from jaxabc._findings import Finding
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._numerics.settings import usual_settings
-from jaxabc._results import exports, printing
+from jaxabc._results import exports
 from jaxabc._results.posterior import Posterior, register
-from jaxabc._results.records import Origin, Outcome, Record
-from jaxabc._rows.checkpoint import Checkpoint, Fit
-from jaxabc._rows.hierarchy import labelled, parameters_of
+from jaxabc._results.records import Origin, Outcome
+from jaxabc._rows.checkpoint import Checkpoint
+from jaxabc._rows.hierarchy import labelled, parameters_of, values_of
 from jaxabc._rows.likelihood import LogLikelihood, TableLikelihood, by_row
+from jaxabc._rows.record import RowRecord
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_PRINTED = 40  # Rows. Beyond them, only the shared parameters are.
-
-
-@dataclasses.dataclass(eq=False, repr=False)
-class RowRecord(Record):
-    checkpoint: Checkpoint
-    layout: Layout  # Of the shared parameters, and one group's own.
-    findings: list[Finding]
-
-    def __post_init__(self) -> None:
-        self.replicates = self.fit.replicates
-
-    @property
-    def fit(self) -> Fit:
-        assert self.checkpoint.fit is not None
-        return self.checkpoint.fit
-
-    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        groups, facts = self.checkpoint.stored()
-        example = self.layout.unravel(np.zeros(self.layout.size))
-        return groups | {"example": example}, facts | {"findings": self.findings}
-
-    def notes(self) -> list[str]:
-        rows, fit = self.checkpoint.rows, self.fit
-        groups = f" in {len(rows.labels):,} groups" * bool(rows.names.by)
-        count = self.checkpoint.num_simulations
-        notes = [f"{len(rows.groups):,} rows{groups}, learned from {count:,} simulated rows"]
-        for name, labels in rows.categories.items():
-            numbered = ", ".join(f"{i} for {x}" for i, x in enumerate(labels[:8]))
-            notes.append(
-                f"The simulator's {name} is {numbered}" + ", and so on" * (len(labels) > 8)
-            )
-        if made := [
-            x for x, y in zip(rows.names.outcomes, fit.likelihoods[0].makes_nan, strict=True) if y
-        ]:
-            notes.append(f"NaN in {', '.join(made)} counts as an outcome, since the model gives it")
-        if fit.shift:
-            notes.append(f"Corrected on fresh rows, by up to {fit.shift:.2f} sd")
-        return notes
 
 
 @register
@@ -111,22 +74,21 @@ class RowPosterior(Posterior):
         that was simulated, it falls steeply.
         """
         record = self._own_record("log_likelihood")
-        done, levels = record.checkpoint, map(Layout.of, record.layout.example)
-        leaves = [
-            x for own in levels for x in zip(own.leaf_names("theta"), own.shapes, strict=True)
-        ]
-        entries = [(name, shape, index) for name, shape in leaves for index in np.ndindex(shape)]
+        done, entries = record.checkpoint, list[Any]()
+        for level in map(Layout.of, record.layout.example):
+            for name, shape in zip(level.leaf_names("theta"), level.shapes, strict=True):
+                entries += [(name, shape, index) for index in np.ndindex(shape)]
         categories = tuple((name, tuple(x)) for name, x in done.rows.categories.items())
         read, (_, covariates, outcomes) = tuple(entries[i] for i in done.read), done.rows.names
         return LogLikelihood(record.fit.likelihoods[0], read, covariates, outcomes, categories)
 
     def table(self) -> "DataFrame":
         """As for any posterior, with the groups' labels, and with `r_hat` and `ess`."""
-        frame = super().table()
-        for name, tree in ("r_hat", self.r_hat), ("ess", self.ess):
-            columns = printing.columns(self._labelled(jax.tree.map(lambda x: x[None], tree)))
-            frame[name] = np.concatenate(list(columns.values()))
-        return frame
+        return super().table().assign(**self._measures())
+
+    def _measures(self) -> dict[str, np.ndarray]:
+        trees = {"r_hat": self.r_hat, "ess": self.ess}
+        return {name: np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for name, x in trees.items()}
 
     @usual_settings()
     def to_arviz(self, num_draws: int | None = None) -> Any:
@@ -168,12 +130,12 @@ class RowPosterior(Posterior):
         done, (groups, facts, _) = Checkpoint.read_from(contents), contents
         assert done is not None
         layout, findings = Layout.of(groups["example"]), list(map(Finding._make, facts["findings"]))
-        values = _as_values(groups["particles"], layout, len(done.rows.labels))
+        values = values_of(groups["particles"], layout, len(done.rows.labels))
         return cls.of_rows(done, layout, values, StopReason[facts["stop_reason"]], findings)
 
     def _values(self) -> np.ndarray:
         record = self._own_record("This")
-        return _as_values(self.particles, record.layout, len(record.checkpoint.rows.labels))
+        return values_of(self.particles, record.layout, len(record.checkpoint.rows.labels))
 
     def _labelled(self, draws: PyTree) -> PyTree:
         if self._record is None:
@@ -191,9 +153,7 @@ class RowPosterior(Posterior):
         lines, notes = super()._report()
         if self._record is None:
             return lines, notes
-        r_hat, ess = (
-            np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for x in (self.r_hat, self.ess)
-        )
+        r_hat, ess = self._measures().values()
         mixing = f"R-hat is at most {np.nanmax(r_hat):.2f} and ESS at least {np.nanmin(ess):,.0f}"
         notes.insert(1, f"{mixing}, with {self.num_divergences} divergences")
         shared = Layout.of(self._own_record("This").layout.example[0]).names("theta")
@@ -201,20 +161,3 @@ class RowPosterior(Posterior):
             lines = [lines[0], *(x for x in lines[1:] if x[0] in shared)]
             notes.insert(1, "Each group's own parameters are in posterior.table()")
         return lines, notes
-
-
-def _as_values(particles: PyTree, layout: Layout, num_groups: int) -> np.ndarray:
-    """The inverse of `parameters_of`."""
-    shared, own = layout.example
-    count = len(jax.tree.leaves(particles)[0])
-    levels = (
-        ({name: particles[name] for name in x} for x in (shared, own)) if own else (particles, {})
-    )
-    parts = [
-        np.broadcast_to(
-            np.reshape(x, (count, size, -1)), (count, num_groups, x.size // count // size)
-        )
-        for level, size in zip(levels, (1, num_groups), strict=True)
-        for x in jax.tree.leaves(level)
-    ]
-    return np.concatenate(parts, axis=-1, dtype=jax.numpy.result_type(float))

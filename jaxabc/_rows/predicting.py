@@ -30,7 +30,7 @@ def predict_rows(key: Array, model: RowModel, posterior: Any, n: int, table: Any
         raise TypeError("This is a RowModel, and the posterior is of a Model. Pass that model.")
     record, prior = posterior._own_record("predict"), trace_levels(model)
     check_parameters(prior, record.layout)
-    fitted, names = record.checkpoint.rows, Names(model.by, tuple(sorted(model.covariates)))  # type: ignore[arg-type]
+    fitted, names = record.checkpoint.rows, Names.of(model)
     rows = Rows.of(fitted.frame if table is None else table, names, fitted.categories)
     each, what = 8 * len(fitted.names.outcomes), f"{n:,} tables of {len(rows.groups):,} rows"
     memory.require_rows(n * len(rows.groups), each, what, "Lower n.", on_host=True)
@@ -50,7 +50,9 @@ def predict_rows(key: Array, model: RowModel, posterior: Any, n: int, table: Any
             points = np.hstack([own, np.tile(rows.covariates, (len(own) // len(rows.groups), 1))])
             found.append(simulate_at(random.fold(key, 2 + first), simulator.backend, points))
     columns = np.concatenate(found).T.reshape(len(simulator.outcomes), n, -1)
-    return dict(zip(simulator.outcomes, columns, strict=True))
+    pairs = zip(simulator.outcomes.items(), columns, strict=True)
+    # A host simulator's counts may have NaN among them.
+    return {name: x.astype(kind) if np.all(x % 1 == 0) else x for (name, kind), x in pairs}
 
 
 def check_parameters(prior: TracedPrior, stored: Layout) -> None:

@@ -1,5 +1,8 @@
 """Reading the user's table: its groups, its covariates and its outcomes."""
 
+import contextlib
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +14,11 @@ from jaxabc._extras import require
 from jaxabc._model.arrays import as_array, lost_digits
 from jaxabc._model.labels import fields, is_pandas
 from jaxabc._model.names import plain, spelled_as
+from jaxabc._model.row_model import RowModel
 from jaxabc._model.spreadsheets import text_fault, tidy
 
 MOST_CATEGORIES, _LARGEST_INTEGER = 256, 10_000  # Powers of a larger one may overflow.
-_AS_CATEGORY = 'If they do differ, say so with table[name].astype("category").'
+_AS_CATEGORY = 'If the categories are meant as they are, use table[name].astype("category").'
 
 
 class Names(NamedTuple):
@@ -23,6 +27,11 @@ class Names(NamedTuple):
     by: str | None
     covariates: tuple[str, ...]
     outcomes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: RowModel) -> "Names":
+        """Only a simulation shows the outcomes. JAX sorts a dict of covariates by name."""
+        return cls(model.by, tuple(sorted(model.covariates)))
 
 
 class Rows(NamedTuple):
@@ -38,11 +47,10 @@ class Rows(NamedTuple):
         """`known` has the categories of an earlier table, which keep their numbers."""
         frame = _selected(table, names)
         for name in dict.fromkeys([*filter(None, [names.by]), *names.covariates]):
-            if frame[name].isna().any():
+            if (is_gap := frame[name].isna()).any():
                 raise ValueError(
-                    f"The column {name!r} has a gap in {_first(frame[name].isna())}. Only outcomes "
-                    "may be missing. Fill it in, or leave those rows out with table.dropna(subset="
-                    f"[{name!r}])."
+                    f"The column {name!r} has a gap in {_first(frame, is_gap)}. Only outcomes may "
+                    f"be missing. Fill it in, or use table.dropna(subset=[{name!r}])."
                 )
             frame[name] = _typed(frame[name], name in names.covariates, (known or {}).get(name))
         for name in names.outcomes:
@@ -57,17 +65,13 @@ class Rows(NamedTuple):
     @property
     def categories(self) -> dict[str, list[Any]]:
         """For each column that has them, in the order of their numbers."""
-        names = [
-            x for x in self.names.covariates + self.names.outcomes if _has_codes(self.frame[x])
-        ]
-        return {name: list(self.frame[name].cat.categories) for name in names}
+        columns = self.frame[[*self.names.covariates, *self.names.outcomes]].items()
+        return {name: list(x.cat.categories) for name, x in columns if _has_codes(x)}
 
     @property
     def example(self) -> dict[str, Any]:
         """The covariates of one row, as the simulator gets them."""
-        is_whole = np.all(
-            (self.covariates % 1 == 0) & (abs(self.covariates) <= _LARGEST_INTEGER), 0
-        )
+        is_whole = ((self.covariates % 1 == 0) & (abs(self.covariates) <= _LARGEST_INTEGER)).all(0)
         parts = zip(self.names.covariates, self.covariates[0], is_whole, strict=True)
         return {name: x.astype(np.int32) if whole else x for name, x, whole in parts}
 
@@ -75,24 +79,24 @@ class Rows(NamedTuple):
         """The first of some rows, for a message."""
         names = self.names.outcomes if outcome is None else [self.names.outcomes[outcome]]
         values = ", ".join(f"{x} = {self.frame[x].iloc[np.argmax(is_chosen)]}" for x in names)
-        return _first(
-            require("pandas", "pandas").Series(is_chosen, self.frame.index), f" ({values})"
-        )
+        return _first(self.frame, is_chosen, f" ({values})")
 
 
 def numbers_of(column: Any, name: str, known: Mapping[str, Any]) -> Any:
     """Of any array. Text is numbered as the `known` categories are."""
-    if name in known and (
-        _has_codes(column) or np.asarray(np.ravel(column)[:1]).dtype.kind in "OU"
-    ):
-        text = require("pandas", "pandas").Series(np.ravel(column), name=name)
+    if name in known and (_has_codes(column) or isinstance(np.ravel(column)[0], str)):
+        text = _pandas().Series(np.ravel(column), name=name)
         return as_array(_codes(_typed(text, False, known[name]))).reshape(np.shape(column))
     return as_array(column)
 
 
-def _first(is_chosen: Any, detail: str = "") -> str:
-    more = int(is_chosen.sum()) - 1
-    return f"row {is_chosen.index[is_chosen.argmax()]}{detail}" + f" and {more:,} more" * (more > 0)
+def _pandas() -> Any:
+    return require("pandas", extra="pandas")
+
+
+def _first(table: Any, is_chosen: Any, detail: str = "") -> str:
+    first, *more = np.flatnonzero(is_chosen)
+    return f"row {table.index[first]}{detail}" + f" and {len(more):,} more" * bool(more)
 
 
 def _selected(table: Any, names: Names) -> Any:
@@ -102,9 +106,7 @@ def _selected(table: Any, names: Names) -> Any:
             f"A RowModel takes a table with named columns, and this is a {type(table).__name__}. "
             f"Give a DataFrame, or a dict of the columns {wanted}."
         )
-    frame = tidy(
-        table if is_pandas(table) else require("pandas", "pandas").DataFrame(columns), wanted
-    )
+    frame = tidy(table if is_pandas(table) else _pandas().DataFrame(columns), wanted)
     if levels := [x for x in frame.index.names if x in wanted and x not in frame]:
         frame = frame.assign(**{x: frame.index.get_level_values(x) for x in levels})
     frame = frame.set_axis(spelled_as(frame.columns, wanted), axis=1)
@@ -128,6 +130,10 @@ def _has_codes(column: Any) -> bool:
     return hasattr(column, "cat")
 
 
+def _is_text(column: Any) -> bool:
+    return column.dtype.kind == "O" and not _has_codes(column)
+
+
 def _codes(column: Any) -> Any:
     return column.cat.codes.where(column.notna()) if _has_codes(column) else column
 
@@ -138,20 +144,15 @@ def _typed(column: Any, is_covariate: bool, known: Sequence[Any] | None) -> Any:
         column = column.astype(object)
         if (is_new := column.notna() & ~column.isin(known)).any():
             raise ValueError(
-                f"The column {column.name!r} has {column[is_new].iloc[0]!r} in {_first(is_new)}. "
-                f"The model was fitted to the categories {list(known)[:20]}. Use one of those."
+                f"The column {column.name!r} has {column[is_new].iloc[0]!r} in "
+                f"{_first(column, is_new)}. Use one of the fitted categories, {list(known)[:20]}."
             )
-        return column.astype(require("pandas", "pandas").CategoricalDtype(known))
-    if column.dtype.kind == "O" and not _has_codes(column):
-        if is_covariate and (fault := text_fault(column.name, column)):
-            raise ValueError(f'In the table, {fault} For categories, use .astype("category").')
-        spellings: dict[str, Any] = {}
-        for label in column.unique():
-            if (other := spellings.setdefault(plain(label), label)) is not label:
-                raise ValueError(
-                    f"The column {column.name!r} has both {other!r} and {label!r}. Spell them "
-                    f"alike. {_AS_CATEGORY}"
-                )
+        return column.astype(_pandas().CategoricalDtype(known))
+    if is_covariate and _is_text(column):
+        with contextlib.suppress(ValueError, TypeError):  # Numbers may have been read as text.
+            column = _pandas().to_numeric(column)
+    if _is_text(column):
+        _check_labels(column, is_covariate)
         column = column.astype("category")
     if is_covariate and _has_codes(column) and len(column.cat.categories) > MOST_CATEGORIES:
         raise ValueError(
@@ -162,10 +163,29 @@ def _typed(column: Any, is_covariate: bool, known: Sequence[Any] | None) -> Any:
     return column.astype(int) if is_whole else column
 
 
+def _check_labels(column: Any, is_covariate: bool) -> None:
+    """Refuses text whose categories would not be the ones that were meant."""
+    if is_covariate and (fault := text_fault(column.name, column)):
+        raise ValueError(f"In the table, {fault} {_AS_CATEGORY}")
+    spellings: dict[str, Any] = {}
+    for label in column.unique():
+        usual = plain(unicodedata.normalize("NFKC", str(label))).rstrip(".")
+        if is_covariate and re.match(r"\W*\d", usual):
+            raise ValueError(
+                f"The covariate {column.name!r} is text, such as {label!r}. If that is a quantity "
+                f"or a date, give it as a plain number. {_AS_CATEGORY}"
+            )
+        if (other := spellings.setdefault(usual, label)) is not label:
+            raise ValueError(
+                f"The column {column.name!r} has both {other!r} and {label!r}. Spell them alike. "
+                f"{_AS_CATEGORY}"
+            )
+
+
 def _check_outcome(column: Any) -> None:
     if column.isna().all():
         raise ValueError(f"The outcome {column.name!r} is empty. Check the file.")
-    if column.dtype.kind == "O" and not _has_codes(column):
+    if _is_text(column):
         if fault := text_fault(column.name, column):
             raise ValueError(f"In the table, {fault}")
         if words := [x for x in column.dropna().unique() if isinstance(x, str) and x.isalpha()]:
@@ -183,7 +203,7 @@ def _numbers(frame: Any, names: Sequence[str]) -> np.ndarray:
         except ValueError as error:
             raise ValueError(f"The column {name!r} cannot be used. {error}") from None
         if (is_infinite := np.isinf(values)).any():
-            where = _first(require("pandas", "pandas").Series(is_infinite, frame.index))
+            where = _first(frame, is_infinite)
             raise ValueError(f"The column {name!r} is infinite in {where}. Give a number.")
         if complaint := lost_digits(values):
             raise ValueError(f"The column {name!r} {complaint}")

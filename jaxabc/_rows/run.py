@@ -29,7 +29,7 @@ class RowRun:
     def __init__(self, key: Array, simulator: Simulator, problem: Problem, start: Checkpoint):
         self._key, self._backend, self._driver = key, simulator.backend, simulator.backend.driver
         self._problem, self._done = problem, start
-        self._order = [simulator.outcomes.index(name) for name in problem.rows.names.outcomes]
+        self._order = [list(simulator.outcomes).index(name) for name in problem.rows.names.outcomes]
         piece = (start.budget - start.num_trials) // _PIECES
         self._batch = self._backend.batch_size(piece)
         self._step = 1 if self._backend.model.simulator is None else self._batch
@@ -87,14 +87,11 @@ class RowRun:
         problem, fit, key = self._problem, self._done.fit, self._stream(_PROPOSING)
         hierarchy, sources = problem.hierarchy, self._sources(self._piece)
         if fit is None:
-            values = values_on_host(hierarchy.space, from_prior(key, hierarchy.space, self._piece))[
-                0
-            ]
+            pairs = from_prior(key, hierarchy.space, self._piece)
+            values = values_on_host(hierarchy.space, pairs)[0]
         else:
-            groups, is_wide = problem.rows.groups[sources], self._done.stage != Stage.CHECKING
-            values = problem.proposal(fit.flat).draw(
-                random.generator(key), hierarchy, groups, is_wide
-            )
+            proposal, is_wide = problem.proposal(fit.flat), self._done.stage != Stage.CHECKING
+            values = proposal.draw(key, hierarchy, problem.rows.groups[sources], is_wide)
         return np.hstack([values, problem.rows.covariates[sources]])
 
     def _simulate(self) -> None:

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +16,6 @@ from jaxabc._driver.driver import Driver
 from jaxabc._driver.errors import RunError, with_cause
 from jaxabc._model.factors import Factor
 from jaxabc._model.host import HostSimulator
-from jaxabc._model.labels import fields
 from jaxabc._model.model import Model
 from jaxabc._model.observed import Observed
 from jaxabc._model.row_model import RowModel
@@ -44,21 +42,21 @@ class _Given:
 
 class Simulator(NamedTuple):
     backend: Backend
-    outcomes: tuple[str, ...]  # In the order of its flat data.
+    outcomes: dict[str, Any]  # Their types, in the order of its flat data.
 
 
 def simulator_for(
     key: Array, model: RowModel, theta: PyTree, rows: Rows, driver: Driver
 ) -> Simulator:
     """`theta` is an example of the shared parameters and a group's own."""
-    on_host = isinstance(model.simulator, HostSimulator)
-    function: Any = model.simulator.function if on_host else model.simulator  # type: ignore[union-attr]
+    given: Any = model.simulator
+    function = given.function if (on_host := isinstance(given, HostSimulator)) else given
 
     def simulate(key: Any, inputs: PyTree) -> Any:  # A worker gets it by value, without jaxabc.
         (shared, own), covariates = inputs
         return function(key, {**shared, **own} if own else shared, covariates)
 
-    own = dataclasses.replace(model.simulator, function=simulate) if on_host else simulate  # type: ignore[type-var]
+    own = dataclasses.replace(given, function=simulate) if on_host else simulate
     try:
         traced = TracedModel(Model(_Given((theta, rows.example)), own), random.key_kind(key), False)
     except Exception as error:
@@ -76,23 +74,18 @@ def simulator_for(
             message = "The simulator's first calls failed, or it returns nothing."
             raise RunError(with_cause(message, traced.first_failure))
     names = _outcomes(example if on_host else traced.data.example, rows)
-    observed = Observed(
-        np.zeros(len(names), rows.covariates.dtype), Layout.of(dict.fromkeys(names, 0.0))
-    )
+    blank = np.zeros(len(names), rows.covariates.dtype)  # The back end needs only their layout.
+    observed = Observed(blank, Layout.of(dict.fromkeys(names, 0.0)))
     return Simulator(Backend.of(traced, observed, driver), names)
 
 
-def _outcomes(example: Any, rows: Rows) -> tuple[str, ...]:
-    found = dict(example) if isinstance(example, Mapping) else fields(example)
-    is_named = type(example) is dict or not any(
-        isinstance(x, jax.ShapeDtypeStruct) for x in (found or {}).values()
-    )
-    if not (found and is_named and all(isinstance(x, str) for x in found)):
+def _outcomes(example: Any, rows: Rows) -> dict[str, Any]:
+    if not (type(example) is dict and example and all(isinstance(x, str) for x in example)):
         raise TypeError(
             "A RowModel's simulator must return a dict from the names of columns to numbers, such "
             'as {"response": response, "rt": rt}.'
         )
-    for name, value in found.items():
+    for name, value in example.items():
         if np.shape(value) or isinstance(value, str | Mapping):
             raise TypeError(
                 f"The simulator's {name!r} is not a single number. It simulates one row: give each "
@@ -100,7 +93,7 @@ def _outcomes(example: Any, rows: Rows) -> tuple[str, ...]:
             )
         if name in (rows.names.by, *rows.names.covariates):
             raise ValueError(f"The simulator returns {name!r}, which it is given. Leave it out.")
-    return tuple(sorted(found))
+    return {name: jnp.result_type(example[name]) for name in sorted(example)}
 
 
 def simulate_at(key: Array, backend: Backend, points: np.ndarray) -> np.ndarray:
@@ -129,8 +122,8 @@ def entries_read(
 ) -> np.ndarray:
     """For each of the `suspects`, whether another value changes what these points simulate.
 
-    A network that were given an entry which is not read would learn a slight dependence on it, and
-    that would add up over the rows.
+    Given an entry that is not read, a network would learn a slight dependence on it, which would
+    add up over the rows.
     """
     if not len(suspects):
         return np.zeros(0, bool)

@@ -33,7 +33,7 @@ def start(
 ) -> RowRun:
     """`found` is what `resume=` gave."""
     earlier = own_run(found, "infer with a RowModel", Checkpoint.read_from, Checkpoint)
-    prior, names = trace_levels(model), Names(model.by, tuple(sorted(model.covariates)))  # type: ignore[arg-type]
+    prior, names = trace_levels(model), Names.of(model)
     rows = Rows.of(table, names)
     if budget < (least := max(_LEAST_BUDGET, 2 * len(rows.groups))):
         raise ValueError(
@@ -47,7 +47,7 @@ def start(
     typical = values[np.argmin(np.abs(pairs.argsort(0).argsort(0) - len(pairs) / 2).max(axis=1))]
     simulator = simulator_for(key, model, prior.layout.unravel(typical), rows, driver)
     # Rows that differ only in the last outcomes share the networks' work.
-    rows = Rows.of(table, names._replace(outcomes=simulator.outcomes))
+    rows = Rows.of(table, names._replace(outcomes=tuple(simulator.outcomes)))
     order = sorted(simulator.outcomes, key=lambda name: rows.frame[name].nunique())
     rows = Rows.of(rows.frame, names._replace(outcomes=tuple(order)))
     if earlier:
@@ -94,17 +94,15 @@ def _check_resumable(
     earlier: Checkpoint, prior: TracedPrior, simulator: Simulator, rows: Rows, budget: int
 ) -> None:
     backend, stored = simulator.backend, earlier.rows
-    require(
-        earlier.key_kind == backend.model.key_kind, f"has keys of another kind ({earlier.key_kind})"
-    )
+    kind = earlier.key_kind
+    require(kind == backend.model.key_kind, f"has keys of another kind ({kind})")
     require(earlier.budget <= budget, f"has a larger max_simulations, {earlier.budget:,}")
     dtype = earlier.of_prior.points.dtype
     require(dtype == rows.outcomes.dtype, f"is in {dtype}")
     is_same = stored.names == rows.names and stored.labels == rows.labels
-    pairs = zip(stored[3:], rows[3:], strict=True)
-    require(
-        is_same and all(np.array_equal(*x, equal_nan=True) for x in pairs), "is of another table"
-    )
+    for name in "groups", "covariates", "outcomes":
+        is_same &= np.array_equal(getattr(stored, name), getattr(rows, name), equal_nan=True)
+    require(is_same, "is of another table")
     require(not (difference := other_prior(prior, earlier)), f"is of a model with {difference}")
     backend.model.remember(earlier.first_failure)
     if (probe := earlier.of_simulator) and backend.observed:

@@ -51,9 +51,8 @@ class Problem(NamedTuple):
     def first_points(self, key: Array) -> np.ndarray:
         """From the middle of the prior, where the first network is at its best."""
         centre, hierarchy = np.median(self.from_prior, axis=0), self.hierarchy
-        chosen = random.generator(key).integers(
-            len(self.from_prior), size=(100, hierarchy.num_groups)
-        )
+        shape = 100, hierarchy.num_groups
+        chosen = random.generator(key).integers(len(self.from_prior), size=shape)
         low, high = np.quantile(self.from_prior, [0.1, 0.9], axis=0).astype(centre.dtype)
         pairs = centre + (self.from_prior[chosen].clip(low, high) - centre) / 2
         shared, own = np.split(pairs, [hierarchy.num_shared], axis=-1)
@@ -69,13 +68,9 @@ def learn(
     is_last: bool,
 ) -> tuple[Fit, Simulated]:
     """The posterior, and the rows that it is learned from: the new, and the old near them."""
-    from_prior = values_on_host(problem.hierarchy.space, problem.from_prior)[0][:, problem.read]
-    inputs = learning.inputs_for(
-        new.points[:, problem.read], from_prior.min(axis=0) > 0, problem.rows
-    )
-    near = [
-        x.take(~inputs.excess(inputs.white(x.points[:, problem.read])).any(axis=0)) for x in old
-    ]
+    read, from_prior = problem.read, values_on_host(problem.hierarchy.space, problem.from_prior)[0]
+    inputs = learning.inputs_for(new.points[:, read], from_prior[:, read].min(0) > 0, problem.rows)
+    near = [x.take(~inputs.excess(inputs.white(x.points[:, read])).any(axis=0)) for x in old]
     used = Simulated.joined([*near, new])
     examples = problem.examples(used)
     rows = learning.learn(key, inputs, examples, problem.rows, problem.room, CHAINS * is_last)

@@ -92,7 +92,13 @@ def test_arviz_has_the_groups_and_each_rows_likelihood(posterior):
 
 
 def test_predictions_are_for_the_same_groups_or_for_new_ones(posterior):
-    assert jaxabc.predict(KEY, MODEL, posterior, 3)["y"].shape == (3, 60)
+    again = jaxabc.predict(KEY, MODEL, posterior, 3)
+    assert again["y"].shape == (3, 60)
+    [ax] = jaxabc.plots.predictive(again, TABLE).axes
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), TABLE["y"], 1e-6)
+    signs = MODEL.replace(simulator=lambda *x: {"is high": MODEL.simulator(*x)["y"] > 1})
+    assert_same(found := jaxabc.predict(KEY, signs, posterior, 3), again["y"] > 1)
+    assert found["is high"].dtype == bool
     rows = pd.DataFrame({"who": ["anna", "zoe", "zoe", "yan"], "x": [0.5, 0, 0, 0]})
     y = jaxabc.predict(KEY, MODEL, posterior, 2000, rows=rows)["y"]
     error = 4.5 / WORTH**0.5

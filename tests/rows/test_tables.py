@@ -16,7 +16,7 @@ from tests.models import KEY
 from tests.rows.models import MODEL, PRIOR, TABLE, levels, one_row
 
 NAMES = Names("site", ("dose", "soil"), ("count",))
-TEXT = "site,dose,soil,count\n10,1,sand,3\n2,0,clay,\n10,2,loam,0\n"
+TEXT = "site,dose,soil,count\n10,1,sand,3\n2,0,clay,\n10,4,loam,0\n"
 
 
 def read(text=TEXT, **options):
@@ -28,11 +28,12 @@ def read(text=TEXT, **options):
     [
         read(),
         read(
-            "\ufeff Site ,DOSE,soil,Count,,\n10,1,sand,3,,\n,,,,,\n2,0,clay,,,\n10,2,loam,0,,\n,,"
+            "\ufeff Site ,DOSE,soil,Count,,\n10,1,sand,3,,\n,,,,,\n2,0,clay,,,\n10,4,loam,0,,\n,,"
         ),
         read(read().to_csv()),
         read().set_index("site"),
         read().convert_dtypes(),
+        read(dtype={"dose": str, "count": str}),
         read().assign(note=["a", None, None]),
         read().to_dict("list"),
     ],
@@ -40,7 +41,7 @@ def read(text=TEXT, **options):
 def test_a_table_is_the_same_however_it_was_saved(table):
     rows = Rows.of(table, NAMES)
     assert repr(rows.labels) == "[2, 10]" and rows.groups.tolist() == [1, 0, 1]
-    assert rows.covariates.tolist() == [[1, 2], [0, 0], [2, 1]]
+    assert rows.covariates.tolist() == [[1, 2], [0, 0], [4, 1]]
     np.testing.assert_array_equal(rows.outcomes[:, 0], [3, np.nan, 0])
     assert [x.dtype for x in rows.example.values()] == [np.int32] * 2
 
@@ -66,6 +67,9 @@ def test_categories_keep_their_stated_order():
         (read(TEXT.replace("2,0,", '2,"0,5",')), 'decimal=","'),
         (read(TEXT.replace("clay,", "clay,n.d.")), "na_values"),
         (read(TEXT.replace("loam", "Sand ")), "both 'sand' and 'Sand '"),
+        (read(TEXT.replace("loam", "sand.")), "both 'sand' and 'sand.'"),
+        (read().assign(dose=["(1)", "(2)", "(10)"]), "give it as a plain number"),
+        (read().assign(dose=["5 mg", "10 mg", "5 mg"]), "give it as a plain number"),
         (read().assign(count=["yes", "no", "no"]), "pandas.Categorical"),
         (read().assign(count=np.nan), "'count' is empty"),
         (read().assign(count=[1, np.inf, 2]), "infinite in row 1"),

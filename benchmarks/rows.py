@@ -100,7 +100,7 @@ def main() -> None:
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        sizes = (40, 800), (400, 800), (40, 8000), (400, 8000)
+        sizes = (40, 500), (400, 500), (40, 5000)
         rows = (pool.submit(growth, *size, options.budget).result() for size in sizes)
         print_table(["groups", "rows", "CPU seconds", "GB", "least ESS"], rows)
 

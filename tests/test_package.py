@@ -89,7 +89,8 @@ def test_the_benchmarks_extra_has_what_they_import():
     for module, providers in packages_distributions().items():
         if declared & {name.lower().replace("_", "-") for name in providers}:
             available.add(module)
-    peers = {"dask", "elfi", "pyabc", "sbijax"}  # Installed apart, as their benchmarks say.
+    # These are installed apart, as their benchmarks say.
+    peers = {"dask", "elfi", "pyabc", "sbi", "sbijax", "torch"}
     for path in (ROOT / "benchmarks").rglob("*.py"):
         imported = re.findall(r"^ *(?:import|from(?= \S+ import)) (\w+)", path.read_text(), re.M)
         assert not set(imported) - available - peers, path.name

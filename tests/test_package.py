@@ -57,6 +57,7 @@ def python_blocks(page):
 
 
 @pytest.mark.example
+@pytest.mark.timeout(900)  # Without the compiler's optimisations, a page may take minutes.
 @pytest.mark.filterwarnings("error::jaxabc.ABCWarning")
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):

@@ -17,6 +17,7 @@ from jaxabc._model.spreadsheets import tidy
 from jaxabc._numerics.layout import Layout, PyTree, is_named
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.printing import columns
+from jaxabc._rows.posterior import RowPosterior
 
 
 def select(available: Mapping[str, Any], parameters: Sequence[str] | None) -> list[str]:
@@ -53,13 +54,11 @@ def weighted_columns(
         for label, (particles, weights) in weighted.items()
     }
     names = select({name: None for values, _ in samples.values() for name in values}, parameters)
-    first, particles = next(iter(labelled.values())), [x for x, _ in weighted.values()]
-    if isinstance(first, Posterior) and isinstance(truth, Mapping):  # It may have groups.
+    first = next(iter(labelled.values()))
+    if isinstance(first, RowPosterior) and first.groups and isinstance(truth, Mapping):
         one_draw = first._labelled(jax.tree.map(lambda x: x[None], as_tree(dict(truth))))
-        truth = (
-            jax.tree.map(lambda x: x[0], one_draw) if particles[0] is not first.particles else truth
-        )
-    return samples, names, true_values(truth, *particles)
+        truth = jax.tree.map(lambda x: x[0], one_draw)
+    return samples, names, true_values(truth, *(particles for particles, _ in weighted.values()))
 
 
 def _is_draws(value: Any) -> bool:

@@ -108,9 +108,8 @@ def _suspects(data: np.ndarray, observed: Observed, num_parameters: int) -> list
         pairs = ((word, _excess(x)) for word, x in _measures(feature, data, z))
         word, excess = max(pairs, key=lambda pair: abs(pair[1]))
         if feature.kind == "spread" and excess < -_LEAST_EXCESS:
-            excess = min(
-                _excess(_log_spread(_unexplained(z[:, feature.places], num_parameters))), 0
-            )
+            rest = _unexplained(z[:, feature.places], num_parameters)
+            excess = min(_excess(_log_spread(rest)), 0)
         if abs(excess) > _LEAST_EXCESS:
             side = "higher" if excess > 0 else "lower"
             found.append(Misfit(feature, f"{word} {side} than in any simulation", abs(excess)))

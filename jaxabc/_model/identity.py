@@ -85,11 +85,14 @@ def parameters_for(
             raise _other_parameters(stored, layout)
         is_given.append(x is not None)
         leaves.append(np.zeros((count, *shape), dtype) if x is None else x.astype(dtype))
-    if all(is_given):
-        return leaves
+    return leaves if all(is_given) else completed(key, prior, is_given, leaves)
+
+
+def completed(key: Array, prior: TracedPrior, is_given: list[bool], leaves: list[Any]) -> list[Any]:
+    """Rows of parameters, with the prior's draws for the leaves that are not given."""
     with linalg.exact_matmul():
         complete = partial(prior.atlas.complete, is_given)
-        program = trace(complete, random.example_key(), layout.example, with_integers=True)[0]
+        program = trace(complete, random.example_key(), prior.layout.example, with_integers=True)[0]
     return _completed(key, program, leaves)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxabc._compiling.cache import compiled
 from jaxabc._densities.row_likelihood import RowLikelihood
 from jaxabc._numerics import linalg
+from jaxabc._numerics.batching import from_host
 from jaxabc._results.errors import Replicates
 from jaxabc._rows.learning import Examples
 from jaxabc._rows.likelihood import TableLikelihood, by_row
@@ -73,20 +74,17 @@ def check(
 
 def _scores(row: RowLikelihood, rows: Examples) -> tuple[np.ndarray, np.ndarray]:
     """Each row's log likelihood, and its gradient in the white parameters."""
-    count = len(rows.outcomes)
-    blocks = np.resize(np.arange(count), (-(-count // _AT_ONCE), _AT_ONCE))
-    found = jax.device_get([_with_gradient(row, rows.take(block)) for block in blocks])
-    values, scores = (np.concatenate(x)[:count] for x in zip(*found, strict=True))
+    values, scores = from_host(_with_gradient, _AT_ONCE, list(rows), row)
     return np.nan_to_num(values), np.nan_to_num(scores, posinf=0, neginf=0)
 
 
 @compiled(effort=1)
-def _with_gradient(row: RowLikelihood, rows: Examples) -> tuple[Array, Array]:
+def _with_gradient(row: RowLikelihood, parameters: Array, *data: Any) -> tuple[Array, Array]:
     inputs = row.inputs
     with linalg.exact_matmul():
-        found, back = jax.vjp(lambda x: row.log_prob(inputs.white(x), x, *rows[1:]), rows[0])
+        found, back = jax.vjp(lambda x: row.log_prob(inputs.white(x), x, *data), parameters)
         # By the chain rule, through the warp and the whitener.
-        warped = back(jnp.ones_like(found))[0] / jnp.exp(inputs.parameters.log_slope(rows[0]))
+        warped = back(jnp.ones_like(found))[0] / jnp.exp(inputs.parameters.log_slope(parameters))
         return found, warped @ linalg.inverse_factor(inputs.whitener)
 
 

@@ -71,5 +71,6 @@ def findings(
     if (share := fit.is_divergent.mean()) > _MOST_DIVERGENT:
         message = f"{share:.0%} of the sampler's steps diverged, so it may miss a narrow region."
         found.append(finding("divergences", message))
-    error = large_error(fit.replicates, draws.T, np.ones(draws.shape[1]), names)
-    return found + [error] * (error is not None)  # type: ignore[operator, list-item]
+    if error := large_error(fit.replicates, draws.T, np.ones(draws.shape[1]), names):
+        found.append(error)
+    return found

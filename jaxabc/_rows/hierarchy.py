@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._model.space import Space, TracedPrior, evaluate
+from jaxabc._numerics.batching import from_host
 from jaxabc._numerics.layout import Layout, PyTree, distinct, leaf_names, ravel, static
 
 _AT_ONCE = 2**14
@@ -72,15 +73,10 @@ def values_at(space: Space, pairs: Array) -> Array:
 def values_on_host(space: Space, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for any leading axes, with one compilation; and whether each is in the support."""
     flat = pairs.reshape(-1, space.size)
-    padded = np.resize(flat, (-(-len(flat) // _AT_ONCE), _AT_ONCE, space.size))
-    found = jax.device_get([evaluate(space, block) for block in padded])
-    blocks = [
-        np.hstack([x.reshape(_AT_ONCE, -1) for x in leaves], dtype=flat.dtype)
-        for leaves, _ in found
-    ]
-    values = np.concatenate(blocks)[: len(flat)]
-    is_inside = np.isfinite(np.concatenate([x for _, x in found]))[: len(flat)]
-    return values.reshape(*pairs.shape[:-1], -1), is_inside & np.isfinite(values).all(axis=1)
+    leaves, log_prior = from_host(evaluate, _AT_ONCE, [flat], space)
+    values = np.hstack([x.reshape(len(flat), -1) for x in leaves], dtype=flat.dtype)
+    is_inside = np.isfinite(log_prior) & np.isfinite(values).all(axis=1)
+    return values.reshape(*pairs.shape[:-1], -1), is_inside
 
 
 def shared_leaves(prior: TracedPrior) -> list[bool]:

@@ -1,6 +1,5 @@
 """What `predict` does with a `RowModel`."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,14 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxabc._compiling import memory
-from jaxabc._compiling.cache import compiled
-from jaxabc._compiling.program import Program, trace
 from jaxabc._driver.driver import Driver
+from jaxabc._model.identity import completed
 from jaxabc._model.names import plain
 from jaxabc._model.row_model import RowModel, trace_levels
 from jaxabc._model.space import TracedPrior
-from jaxabc._numerics import linalg, random
-from jaxabc._numerics.layout import Layout, ravel
+from jaxabc._numerics import random
+from jaxabc._numerics.layout import Layout
 from jaxabc._rows.hierarchy import shared_leaves
 from jaxabc._rows.posterior import RowPosterior
 from jaxabc._rows.rows import Names, Rows
@@ -79,13 +77,6 @@ def _refuse_respelled(new: list[Any], fitted: list[Any]) -> None:
 
 def _new_groups(key: Array, prior: TracedPrior, values: np.ndarray) -> np.ndarray:
     """With their own parameters drawn from the groups' prior, given each draw's shared ones."""
-    with linalg.exact_matmul():
-        complete = partial(prior.atlas.complete, shared_leaves(prior))
-        program = trace(complete, random.example_key(), prior.layout.example, with_integers=True)[0]
     leaves = prior.layout.split(values.reshape(-1, values.shape[-1]))
-    return np.asarray(_completed(key, program, leaves)).reshape(values.shape)
-
-
-@compiled()
-def _completed(key: Array, complete: Program, leaves: list[Array]) -> Array:
-    return ravel(jax.vmap(complete)(random.split(key, len(leaves[0])), leaves), leading=1)
+    drawn = jax.device_get(completed(key, prior, shared_leaves(prior), leaves))
+    return np.hstack([x.reshape(len(x), -1) for x in drawn]).reshape(values.shape)

@@ -54,17 +54,22 @@ def start(
         _check_resumable(earlier, prior, simulator, rows, budget)
         done = dataclasses.replace(earlier, budget=budget)
     else:
-        done = _first(key, prior, simulator, rows, budget, pairs)
+        done = _first(key, prior, simulator, rows, budget, pairs, values)
     hierarchy = Hierarchy.of(prior, len(rows.labels))
     problem = Problem(prior, hierarchy, rows, done.read, pairs, budget, driver.check_time)
     return RowRun(key, simulator, problem, done)
 
 
 def _first(
-    key: Array, prior: TracedPrior, simulator: Simulator, rows: Rows, budget: int, pairs: np.ndarray
+    key: Array,
+    prior: TracedPrior,
+    simulator: Simulator,
+    rows: Rows,
+    budget: int,
+    pairs: np.ndarray,
+    values: np.ndarray,
 ) -> Checkpoint:
-    backend, values = simulator.backend, values_on_host(prior.space, pairs)[0]
-    is_read = np.ptp(values, axis=0) > 0
+    backend, is_read = simulator.backend, np.ptp(values, axis=0) > 0
     suspects = np.flatnonzero(is_read & hyperparameters(prior))
     count = int(np.clip(_SHARE_FOR_TRIALS * budget / (len(suspects) + 1), 8, _MOST_TRIALS))
     count -= count % backend.batch_size(count)

@@ -45,9 +45,6 @@ class Problem(NamedTuple):
         covariates = self.rows.covariates[simulated.sources]
         return Examples(simulated.points[:, self.read], covariates, simulated.outcomes)
 
-    def likelihood(self, fit: Fit) -> TableLikelihood:
-        return TableLikelihood.of(fit.likelihoods[0], self.read, self.rows, fit.tilts)
-
     def first_points(self, key: Array) -> np.ndarray:
         """From the middle of the prior, where the first network is at its best."""
         centre, hierarchy = np.median(self.from_prior, axis=0), self.hierarchy

@@ -22,6 +22,7 @@ from jaxabc._choice.choose import choose
 from jaxabc._driver.errors import RunError
 from jaxabc._driver.reasons import StopReason
 from jaxabc._findings import ABCWarning, Finding
+from jaxabc._imputing.impute import impute
 from jaxabc._loading import load
 from jaxabc._model import HostSimulator, Model, Prior
 from jaxabc._model.row_model import RowModel
@@ -62,6 +63,7 @@ __all__ = [
     "choose",
     "compare",
     "distances",
+    "impute",
     "infer",
     "load",
     "log_bayes_factor",

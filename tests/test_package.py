@@ -47,6 +47,7 @@ LAYERS = [
     {"_abc", "_neural", "_amortised", "_synthetic"},
     {"_choice"},
     {"_analysis", "_loading"},
+    {"_imputing"},
     {"plots", "tasks"},
     {"_cli", "__init__"},
 ]

@@ -33,6 +33,9 @@ def predict(
 ) -> PyTree:
     """`n` data sets from the posterior predictive, stacked along a leading axis.
 
+    Each is a new run of the simulator from its start, which ignores the path that was observed.
+    For a forecast that goes on from the data, or for a hidden state, use `impute`.
+
     The model's parameters are matched with the posterior's by name. One that the model fixes has
     the model's value, as for a prediction at another dose. One that only the posterior had fixed
     is drawn from the model's prior.
@@ -53,12 +56,7 @@ def predict(
     traced = TracedModel(model, kind, unconstrained=False, may_be_fixed=True)
     require_room(traced, n)
     drawing, completing, keys = _keys(key, n=n, kind=kind)
-    if isinstance(posterior, Posterior):
-        thetas, fixed = posterior.sample(drawing, n), posterior._origin.fixed
-    else:
-        check_result(model, posterior)
-        thetas, fixed = posterior.resample(drawing, n), posterior._provenance.fixed
-    leaves = parameters_for(completing, traced.prior, thetas, fixed)
+    leaves = parameters_from((drawing, completing), traced, posterior, n)
     if is_traced((keys, leaves, traced.simulator)) or not is_outermost():
         options = {"kind": traced.key_kind, "devices": (), "is_raw": True}
         return traced.data.unflatten(simulate_batch(traced.simulator, keys, leaves, **options))
@@ -69,6 +67,16 @@ def predict(
     if traced.simulator is None:
         return stacked([output for piece in pieces for output in piece])
     return jax.device_put(as_data(traced, pieces))
+
+
+def parameters_from(keys: Any, model: TracedModel, posterior: Any, n: int) -> list[Any]:
+    """`n` draws as the leaves of this model's parameters. It takes two keys."""
+    if isinstance(posterior, Posterior):
+        thetas, fixed = posterior.sample(keys[0], n), posterior._origin.fixed
+    else:
+        check_result(model.source, posterior)
+        thetas, fixed = posterior.resample(keys[0], n), posterior._provenance.fixed
+    return parameters_for(keys[1], model.prior, thetas, fixed)
 
 
 def simulate_once(traced: TracedModel, key: Array, leaves: list[Array]) -> PyTree:

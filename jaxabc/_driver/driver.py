@@ -13,17 +13,13 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxabc._driver.clock import Clock
-from jaxabc._driver.errors import OutOfTime, RunError
+from jaxabc._driver.errors import KEPT, OutOfTime, RunError, keeping
 from jaxabc._driver.reasons import StopReason
 from jaxabc._driver.signals import Signals, uninterrupted
 from jaxabc._numerics import hardware, training
 
 Progress = bool | Callable[[Any], Any] | None
 _SECONDS_BETWEEN_SAVES = 5, 30  # The fewest and the most. Within these, saving takes 5%.
-_KEPT = (
-    "What the run had finished is in this exception's `result` (in a notebook, "
-    "sys.last_value.result), which resume= takes."
-)
 
 
 class Counts(NamedTuple):
@@ -92,18 +88,13 @@ class Driver(contextlib.ExitStack):
     def drive(self, run: Run) -> Any:
         """The run's result, also after Ctrl-C or `max_seconds`. Any exception keeps its work."""
         self._run = run
-        try:
+        with keeping(run.checkpoint):
             try:
                 run.advance()
             except BaseException as error:
                 self._cut_short(run, error)
             if (message := run.why_no_result()) is not None:
                 raise RunError(message)
-        except BaseException as error:
-            if getattr(error, "result", None) is None and (work := run.checkpoint()) is not None:
-                error.result = work  # type: ignore[attr-defined]
-                error.add_note(_KEPT)
-            raise
         return run.result()
 
     def _cut_short(self, run: Run, error: BaseException) -> None:
@@ -118,7 +109,7 @@ class Driver(contextlib.ExitStack):
             return run.stop(StopReason.INTERRUPTED)
         run.stop(StopReason.ERROR)
         notes = "".join(f"{note} " for note in getattr(error, "__notes__", []))
-        raise RunError(f"The run failed with {error!r}. {notes}{_KEPT}", run.result()) from error
+        raise RunError(f"The run failed with {error!r}. {notes}{KEPT}", run.result()) from error
 
     def save(self, work: Any = None) -> None:
         """Writes the checkpoint, if there is one: this work, or else the run's so far."""

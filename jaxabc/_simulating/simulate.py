@@ -63,15 +63,25 @@ def simulate(
     path, found = open_checkpoint(checkpoint, resume)
     stored = own_run(found, "simulate", Simulations._read, Simulations)
     with Driver(max_seconds, progress, path, key=key) as driver:
-        run = _Run(key, Backend.of(prepared(key, traced, driver), None, driver), n)
-        if stored is not None:
-            run.resume(stored)
-        table = driver.drive(run)
-        driver.save(table)
-    if run.stopped:
-        message = f"The table has {run.done:,} of {n:,} simulations. {run.stopped.message}"
+        backend, space = Backend.of(prepared(key, traced, driver), None, driver), traced.prior.space
+        leaves = evaluate(space, from_prior(random.fold(key, 1), space, n))[0]
+        table, stopped = tabulate(key, backend, leaves, stored)
+    if stopped:
+        message = f"The table has {len(table):,} of {n:,} simulations. {stopped.message}"
         warnings.warn(message, ABCWarning, stacklevel=3)
     return table
+
+
+def tabulate(
+    key: Array, backend: Backend, leaves: list[Any], stored: Simulations | None
+) -> tuple[Simulations, StopReason | None]:
+    """Simulations at these rows of parameters, and the reason if they were cut short."""
+    run = _Run(key, backend, leaves)
+    if stored is not None:
+        run.resume(stored)
+    table = backend.driver.drive(run)
+    backend.driver.save(table)
+    return table, run.stopped
 
 
 def require_room(model: TracedModel, n: int, size: float | None = None) -> None:
@@ -117,13 +127,13 @@ def as_data(model: TracedModel, pieces: list[Any]) -> Any:
 
 
 class _Run:
-    def __init__(self, key: Array, backend: Backend, n: int):
+    def __init__(self, key: Array, backend: Backend, leaves: list[Any]):
         self._backend, self._model, self._driver = backend, backend.model, backend.driver
-        model, space = backend.model, backend.model.prior.space
+        model, n = backend.model, len(leaves[0])
         self._key_data = np.asarray(
             row_keys(random.fold(key, 0), np.arange(n), kind=model.key_kind)
         )
-        self._leaves = jax.device_get(evaluate(space, from_prior(random.fold(key, 1), space, n))[0])
+        self._leaves = jax.device_get(leaves)
         size = HOST_PROBE_SIZE if model.simulator is None else 2 * PROBE_SIZE
         self._keys: Any = model.key_kind, self._key_data[:size]  # For a resumed run to replay.
         self._pieces: list[Any] = []

@@ -1,0 +1,74 @@
+"""The density of an entry's score given its context: a mixture about the linear guess."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxabc._densities.row_likelihood import Perceptron
+from jaxabc._numerics import random
+from jaxabc._numerics.scales import tame
+
+_COMPONENTS, _WIDTH, _DEPTH, _PER_ENTRY = 5, 48, 2, 4
+_LOGISTIC_SD = math.pi / math.sqrt(3)
+
+
+class Inputs(NamedTuple):
+    """Those features that a variable's network reads, standardised."""
+
+    chosen: Any
+    mean: Any
+    unit: Any
+
+    def __call__(self, features: Array) -> Array:
+        return tame((features[self.chosen] - self.mean[:, None]) / self.unit[:, None])
+
+
+class Mixture(NamedTuple):
+    """Of logistic distributions, whose mass on an interval has a closed form.
+
+    The fields have a row for each component. Scores are in errors from the linear guess.
+    """
+
+    log_weights: Array
+    means: Array
+    rates: Array
+
+    def log_mass(self, low: Array, width: Array) -> Array:
+        """Of an interval."""
+        start, span = self.rates * (low - self.means), self.rates * width
+        own = jax.nn.log_sigmoid(start + span) + jax.nn.log_sigmoid(-start)
+        return jax.nn.logsumexp(self.log_weights + own + jnp.log(-jnp.expm1(-span)), axis=0)
+
+    def sample(self, key: Array) -> Array:
+        choice, level = random.uniform(key, (2, self.means.shape[1]))
+        chosen = jnp.sum(jnp.cumsum(jnp.exp(self.log_weights), axis=0)[:-1] < choice, axis=0)
+        draws = self.means + jax.scipy.special.logit(level) / self.rates
+        return jnp.take_along_axis(draws, chosen[None], axis=0)[0]
+
+
+class Network(NamedTuple):
+    gates: Any  # For each input. Training closes those that do not help.
+    of_entries: Any  # Further inputs, which let an entry differ from the others.
+    perceptron: Perceptron
+
+    @classmethod
+    def untrained(cls, rng: np.random.Generator, inputs: int, entries: int) -> "Network":
+        """It gives about a standard normal."""
+        sizes = [inputs + _PER_ENTRY] + [_WIDTH] * (_DEPTH - 1)
+        hidden = [(rng.normal(size=(_WIDTH, x)) / math.sqrt(x), np.zeros(_WIDTH)) for x in sizes]
+        spread = np.linspace(-0.9, 0.9, _COMPONENTS)
+        bias = np.concatenate([-(spread**2), spread, np.full(_COMPONENTS, -0.2)])
+        output, direct = (np.zeros((len(bias), _WIDTH)), bias), np.zeros((len(bias), sizes[0]))
+        return cls(np.ones(inputs), np.zeros(entries * _PER_ENTRY), Perceptron(hidden, output, direct))
+
+    def __call__(self, inputs: Array, entries: Array) -> Mixture:
+        """`inputs` has a column for each of the `entries`."""
+        own = self.of_entries.reshape(-1, _PER_ENTRY)[entries].T
+        outputs = self.perceptron(jnp.vstack([self.gates[:, None] * inputs, own]))
+        logits, means, log_sds = outputs.reshape(3, _COMPONENTS, -1)
+        rates = _LOGISTIC_SD * jnp.exp(-8 * jnp.tanh(log_sds / 8))
+        return Mixture(jax.nn.log_softmax(logits, axis=0), means, rates)

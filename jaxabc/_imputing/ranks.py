@@ -1,0 +1,40 @@
+"""Normal scores: a value's rank among a variable's simulated values, as a quantile of the normal.
+
+A value that repeats, such as a count, owns an interval of scores. Every score maps back to a value
+that was simulated, so counts stay counts and bounds hold.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+_SIZE, _FAR = 2**16, 12.0
+
+
+class Ranks(NamedTuple):
+    quantiles: Any  # At even levels, a row for each variable.
+
+    @classmethod
+    def of(cls, values: np.ndarray, variables: Sequence[np.ndarray]) -> "Ranks":
+        """`values` has a row for each entry, and each variable lists its entries."""
+        ordered = (np.sort(values[entries], axis=None) for entries in variables)
+        return cls(np.stack([x[np.linspace(0.5, len(x) - 0.5, _SIZE).astype(int)] for x in ordered]))
+
+    def _levels(self, variable: Any, values: Array) -> tuple[Array, Array]:
+        own = self.quantiles[variable]
+        low = jnp.minimum(jnp.searchsorted(own, values), _SIZE - 1)
+        return low / _SIZE, jnp.maximum(jnp.searchsorted(own, values, "right"), low + 1) / _SIZE
+
+    def score(self, variable: Any, values: Array) -> Array:
+        return ndtri(sum(self._levels(variable, values)) / 2)
+
+    def interval(self, variable: Any, values: Array) -> Array:
+        """The least and the greatest score that map to each value."""
+        return ndtri(jnp.stack(self._levels(variable, values))).clip(-_FAR, _FAR)
+
+    def value(self, variable: Any, scores: Array) -> Array:
+        return self.quantiles[variable, jnp.minimum(ndtr(scores) * _SIZE, _SIZE - 1).astype(int)]

@@ -52,7 +52,7 @@ class Context:
         """With its error."""
         return self.linear.guess(entry, scores), jnp.maximum(self.linear.sd[entry], 1e-3)
 
-    def features(self, entry: Array, scores: Array) -> Array:
+    def features(self, entry: Array, values: Array, scores: Array) -> Array:
         """A row for each. They read only entries whose turn is before this one's."""
         (guess, error), is_known = self.guess(entry, scores), self.turns < self.turns[entry]
         features = [
@@ -63,12 +63,15 @@ class Context:
         ]
         for entries, anchor in zip(self.arrays, self.anchors[entry], strict=True):
             offsets = jnp.nan_to_num(np.indices(entries.shape).reshape(2, -1).T - anchor)
-            known, own = is_known[entries.ravel()], scores[entries.ravel()]
-            near, is_stand_in = _neighbours(own, known, offsets, entries.shape[1] > 1)
-            is_same = self.variable[entries[0, 0]] == self.variable[entry]
-            features += [near, is_stand_in[:, None], jnp.diff(near, axis=0)]
-            features += [is_same * (near - guess) / error, anchor[0]]
-            features += _averages(own, known, offsets)
+            own, variable = entries.ravel(), self.variable[entries[0, 0]]
+            # Ranks hide how large a rare value is, and that tells most about a spread.
+            sizes = self.ranks.standardised(variable, values[own])
+            places, distances = _neighbours(is_known[own], offsets, entries.shape[1] > 1)
+            near, near_sizes = (is_known[own].any() * x[places] for x in (scores[own], sizes))
+            features += [anchor[0], distances[:, None] > 0, near, jnp.diff(near, axis=0)]
+            features += [_log(near_sizes**2), _log(jnp.diff(near_sizes, axis=0) ** 2)]
+            features += [(variable == self.variable[entry]) * (near - guess) / error]
+            features += _averages(scores[own], sizes, is_known[own], offsets)
         rows = map(jnp.atleast_2d, features)
         return jnp.vstack([jnp.broadcast_to(x, (len(x), scores.shape[1])) for x in rows])
 
@@ -81,14 +84,14 @@ def owners(variables: Sequence[np.ndarray]) -> np.ndarray:
     return found
 
 
-def _neighbours(scores: Array, known: Array, offsets: Array, is_field: bool) -> tuple[Array, Array]:
-    """For one that is not known, the nearest that is stands in; and whether one does."""
+def _neighbours(known: Array, offsets: Array, is_field: bool) -> tuple[Array, Array]:
+    """Their places. For one that is not known the nearest that is stands in, from a distance."""
     wanted = np.array(_NEIGHBOURS_IN_A_FIELD if is_field else _NEIGHBOURS_IN_A_SERIES)
     distances = jnp.where(known, jnp.abs(offsets - wanted[:, None]).sum(axis=2), jnp.inf)
-    return known.any() * scores[distances.argmin(axis=1)], distances.min(axis=1) > 0
+    return distances.argmin(axis=1), distances.min(axis=1)
 
 
-def _averages(scores: Array, known: Array, offsets: Array) -> list[Array]:
+def _averages(scores: Array, sizes: Array, known: Array, offsets: Array) -> list[Array]:
     """The level, the spread and the roughness, before the entry and after it, over each span."""
     nearness = jnp.exp(-jnp.hypot(*offsets.T) / np.array(_SPANS)[:, None])
     weights = jnp.vstack([nearness * (offsets[:, 0] <= 0), nearness * (offsets[:, 0] > 0)]) * known
@@ -96,7 +99,11 @@ def _averages(scores: Array, known: Array, offsets: Array) -> list[Array]:
     def average(weights: Array, x: Array) -> Array:
         return weights @ x / jnp.maximum(weights.sum(axis=1, keepdims=True), 1e-10)
 
-    spread = average(weights, scores**2)
-    roughness = average(weights[:, 1:] * known[:-1], jnp.diff(scores, axis=0) ** 2)
-    logs = jnp.log(0.02 + spread), jnp.log(1e-3 + roughness)
-    return [average(weights, scores), *logs, jnp.log1p(weights.sum(axis=1, keepdims=True))]
+    spread = average(weights, sizes**2)
+    roughness = average(weights[:, 1:] * known[:-1], jnp.diff(sizes, axis=0) ** 2)
+    count = weights.sum(axis=1, keepdims=True)
+    return [average(weights, scores), _log(spread), _log(roughness), jnp.log1p(count)]
+
+
+def _log(squares: Array) -> Array:
+    return jnp.log(1e-4 + squares)

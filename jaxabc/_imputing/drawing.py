@@ -50,7 +50,8 @@ def _filled(key: Array, imputer: Imputer, data_sets: Array, numbers: Array) -> A
         (values, scores), entry = state, order[place]
         own, variable = imputer.network_of[entry], context.variable[entry]
         inputs, network = jax.tree.map(lambda x: x[own], (imputer.inputs, imputer.networks))
-        mixture = network(inputs(context.features(entry, scores)), jnp.full(len(numbers), entry))
+        features = context.features(entry, values, scores)
+        mixture = network(inputs(features), jnp.full(len(numbers), entry))
         guess, error = context.guess(entry, scores)
         drawn = ranks.value(variable, guess + error * mixture.sample(random.fold(key, place)))
         drawn = imputer.rules.applied(entry, drawn, values)

@@ -97,11 +97,10 @@ def _fit(
 def _cases(context: Context, values: Array, scores: Array, blocks: Array) -> Cases:
     def of(block: Array) -> Cases:
         entry, start = block
-        own = jax.lax.dynamic_slice_in_dim(scores, start, _BLOCK, axis=1)
-        targets = jax.lax.dynamic_slice_in_dim(values[entry], start, _BLOCK)
-        guess, error = context.guess(entry, own)
-        low, high = context.ranks.interval(context.variable[entry], targets)
-        features, entries = context.features(entry, own).T, jnp.full(_BLOCK, entry)
+        own = [jax.lax.dynamic_slice_in_dim(x, start, _BLOCK, axis=1) for x in (values, scores)]
+        guess, error = context.guess(entry, own[1])
+        low, high = context.ranks.interval(context.variable[entry], own[0][entry])
+        features, entries = context.features(entry, *own).T, jnp.full(_BLOCK, entry)
         return Cases(features, entries, (low - guess) / error, (high - low) / error)
 
     with linalg.exact_matmul():

@@ -36,5 +36,12 @@ class Ranks(NamedTuple):
         """The least and the greatest score that map to each value."""
         return ndtri(jnp.stack(self._levels(variable, values))).clip(-_FAR, _FAR)
 
+    def standardised(self, variable: Any, values: Array) -> Array:
+        """About the median, in units of the bulk's width; or if it has none, of the range."""
+        levels = (np.array([0, 0.16, 0.5, 0.84, 1]) * (_SIZE - 1)).astype(int)
+        least, low, median, high, most = self.quantiles[variable, levels]
+        unit = jnp.select([high > low, most > least], [high - low, most - least], 1)
+        return jnp.clip((values - median) / unit, -1e8, 1e8)
+
     def value(self, variable: Any, scores: Array) -> Array:
         return self.quantiles[variable, jnp.minimum(ndtr(scores) * _SIZE, _SIZE - 1).astype(int)]

@@ -61,7 +61,7 @@ def compared(draws: np.ndarray, reference: np.ndarray) -> list[str]:
     shift = np.max(np.abs(draws.mean(axis=0) - reference.mean(axis=0)) / reference.std(axis=0))
     widths = draws.std(axis=0) / reference.std(axis=0)
     changes = np.sqrt(np.diff(draws).var(axis=0).sum() / np.diff(reference).var(axis=0).sum())
-    is_right = shift < 0.5 and 0.75 < widths.min() and widths.max() < 1.35
+    is_right = shift < 0.5 and widths.min() > 0.75 and widths.max() < 1.35
     figures = f"{shift:.2f}", f"{widths.min():.2f} to {widths.max():.2f}", f"{changes:.2f}"
     return [*figures, "right" if is_right else "wrong"]
 
@@ -75,7 +75,9 @@ def imputed(name: str, budgets: list[int]) -> Iterator[list[object]]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jaxabc.ABCWarning)
             started, options = time.perf_counter(), {"max_simulations": budget, "progress": False}
-            draws = np.asarray(jaxabc.impute(key, model, posterior, observed, 4000, **options)["state"])
+            draws = np.asarray(
+                jaxabc.impute(key, model, posterior, observed, 4000, **options)["state"]
+            )
         warns = any(x.category is jaxabc.ABCWarning for x in caught)
         seconds = f"{time.perf_counter() - started:.0f}"
         yield [name, f"{budget:,}", *compared(draws, reference), "yes" * warns, seconds]

@@ -147,7 +147,10 @@ def island() -> Problem:
         return steps, stats.binom.pmf(seen[:, None], birds, 0.4)
 
     birds, ranges = np.arange(80), {"arrivals": (0.2, 4.0), "staying": (0.4, 0.95)}
-    is_read, truth = (np.arange(60) % 3 < 2) & (np.arange(60) < 52), {"arrivals": 1.5, "staying": 0.8}
+    is_read, truth = (
+        (np.arange(60) % 3 < 2) & (np.arange(60) < 52),
+        {"arrivals": 1.5, "staying": 0.8},
+    )
     return Problem(ranges, truth, simulate, is_read, birds, _at(birds, 0), chain)
 
 

@@ -120,6 +120,10 @@ OF_POSTERIORS = {
         "Many of the sampler's steps diverged, so it may miss a narrow region.",
         "Give more informative priors, above all for the groups' sds.",
     ),
+    "prior_beyond_simulations": (
+        "The new prior moves the posterior to where little was simulated, so it may be off.",
+        "Fit the model again with that prior.",
+    ),
 }
 NOTES = {"slight_misfit"}  # They are worth knowing, and raise no warning.
 

@@ -74,7 +74,7 @@ def _result(contents: storage.Contents, model: Any) -> Any:
     if model is not None and stored.weights.ndim == 1:
         check_model(model)
         prior = trace_prior(model.prior, stored._provenance.unconstrained)
-        check_same_prior(prior, stored.particles, stored._state.ledger.probe)
+        check_same_prior(prior, stored._inferred, stored._state.ledger.probe)
     return stored
 
 
@@ -94,7 +94,7 @@ def _row_posterior(contents: storage.Contents, model: Any) -> RowPosterior:
 def _posterior(contents: storage.Contents, model: Any) -> Posterior:
     chains = Chains.read(contents)
     record: Record | None = ChainsRecord(chains) if chains else InferRecord.read(contents)
-    if contents.facts.get("made_by") == "amortise":
+    if contents.facts.get("made_by") in ("amortise", "reweigh"):
         record = ShortRecord.read(contents.groups, contents.facts)
     stored = Posterior(*posterior_files.fields(contents, record))
     if contents.version < 3 and record is None and stored._likelihood is not None:
@@ -103,11 +103,13 @@ def _posterior(contents: storage.Contents, model: Any) -> Posterior:
     if model is None:
         return stored
     check_model(model)
+    if record is not None:
+        record.meet(model)
+    if stored._origin.has_new_prior or stored._roles.derived:  # No model has its prior.
+        return stored
     prior = trace_prior(model.prior, stored._origin.unconstrained)
     group = contents.groups.get("probe")
     probe = Probe.read(group) if group else posterior_files.probe(stored)
     check_same_prior(prior, stored.particles, probe)
-    if record is not None:
-        record.meet(model)
     rest = stored._observed, stored._outcome, stored._origin, record
     return Posterior.of(prior, stored._pool, stored._likelihood, *rest)

@@ -45,9 +45,8 @@ LAYERS = [
     {"_simulating"},
     {"_rows"},
     {"_abc", "_neural", "_amortised", "_synthetic"},
-    {"_choice"},
+    {"_choice", "_imputing"},
     {"_analysis", "_loading"},
-    {"_imputing"},
     {"plots", "tasks"},
     {"_cli", "__init__"},
 ]

@@ -19,6 +19,7 @@ from jaxabc._model.identity import fixed_in
 from jaxabc._model.probe import Probe
 from jaxabc._numerics import counter
 from jaxabc._numerics.layout import PyTree
+from jaxabc._results.roles import Roles
 from jaxabc.samplers import Population
 
 Groups = dict[str, dict[str, Any]]
@@ -34,7 +35,7 @@ class Provenance(NamedTuple):
     kernel: str
     repeats: int
     first_failure: str | None = None
-    fixed: tuple[str, ...] = ()  # The names of the parameters that were not inferred.
+    roles: Roles = Roles()
     findings: tuple[Finding, ...] = ()  # Those that cannot be found again from the state.
 
 
@@ -112,7 +113,7 @@ def write_result(
         "kernel": origin.kernel,
         "repeats": origin.repeats,
         "first_failure": origin.first_failure,
-        "fixed": origin.fixed,
+        **origin.roles.stored(),
         "findings": origin.findings,
     }
     more_groups, more_facts = _unfinished.stored() if _unfinished else ({}, {})
@@ -144,7 +145,7 @@ def read_result(groups: Groups, facts: dict[str, Any], version: int) -> dict[str
         kernel=facts["kernel"],
         repeats=facts["repeats"],
         first_failure=facts.get("first_failure"),
-        fixed=tuple(facts["fixed"]) if "fixed" in facts else fixed_in(*population),
+        roles=Roles.read(facts) if "fixed" in facts else Roles(fixed_in(*population)),
         findings=tuple(map(Finding._make, facts.get("findings", ()))),
     )
     return groups["posterior"] | {

@@ -26,6 +26,7 @@ from jaxabc._results.density import log_terms, symptoms
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.prior_limits import prior_flags
 from jaxabc._results.records import Origin, Outcome
+from jaxabc._results.roles import Roles
 from jaxabc.samplers._population import given_observed, standardise
 
 
@@ -52,9 +53,9 @@ def refine(
     prior = trace_prior(model.prior, result._provenance.unconstrained)
     state, space, probe = result._state, prior.space, result._state.ledger.probe
     # A likelihood serves any density over the same parameters.
-    check_same_prior(prior, result.particles, probe._replace(log_prior=None))
+    check_same_prior(prior, result._inferred, probe._replace(log_prior=None))
     if method == "linear":
-        check_same_prior(prior, result.particles, probe)
+        check_same_prior(prior, result._inferred, probe)
         pool, likelihood = by_regression(state, space), None
         outcome = Outcome.of((0, 0), StopReason.RUNNING, [])
     elif method == "likelihood":
@@ -70,7 +71,7 @@ def refine(
     if flags := prior_flags(prior, *pool[:2]):
         outcome = outcome._replace(findings=outcome.findings | Outcome.traced(flags).findings)
     names, atlas = tuple(result.summary_names), prior.atlas
-    origin = Origin("refine", names, atlas.unconstrained, fixed=atlas.fixed)
+    origin = Origin("refine", names, atlas.unconstrained, roles=Roles.of(atlas))
     posterior = Posterior.of(prior, pool, likelihood, _flat(result.observed), outcome, origin)
     if not isinstance(pool.points, jax.core.Tracer):
         warn(posterior.diagnostics)

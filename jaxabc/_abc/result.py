@@ -26,8 +26,10 @@ from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import counter
 from jaxabc._numerics.layout import Layout, PyTree, static
 from jaxabc._results import exports
+from jaxabc._results.deriving import Derivation
 from jaxabc._results.printing import cause_of_failure, columns
 from jaxabc._results.prior_limits import prior_findings
+from jaxabc._results.roles import Roles
 from jaxabc._results.statistics import Weighted
 
 if TYPE_CHECKING:
@@ -133,25 +135,56 @@ class Result(Weighted):
         return [*filter(None, found), *self._provenance.findings]
 
     def to_pandas(self) -> "DataFrame":
-        """A DataFrame with a row per particle: its parameters, `weight` and `distance`."""
+        """A DataFrame with a row per particle: its parameters, `weight` and `distance`.
+
+        The rows are weighted, so a column's plain mean or histogram is wrong. Pass the weights, or
+        take rows of equal weight from `resample`.
+        """
         self._require_single("to_pandas")
         return exports.to_pandas(self.particles, weight=self.weights, distance=self.distances)
 
-    def to_arviz(self, num_draws: int | None = None) -> Any:
+    def to_arviz(
+        self, num_draws: int | None = None, *, predictions: PyTree = None, observed: Any = None
+    ) -> Any:
         """Equally weighted draws for ArviZ, as one chain. By default, as many as particles.
 
         They are resampled, so use `ess` and not ArviZ's ESS or R-hat. Parameters called `draw` or
         `chain` gain an underscore, and a slash becomes `∕`; `long_name` has the original.
+        `predictions` are as for a `Posterior`, and need the `observed` data.
         """
         self._require_single("to_arviz")
         values = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.observed)])
-        observed = self.summary_names, values
+        data = exports.data_groups((self.summary_names, values), observed, predictions)
         facts = {"threshold": float(self.threshold), "importance_ess": float(self.ess)}
-        return exports.to_arviz(self.particles, self.weights, num_draws, observed, facts)
+        weighted = self.particles, self.weights, num_draws
+        return exports.to_arviz(*weighted, data, facts | exports.warning_of(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the result atomically, for `jaxabc.load` and for `resume`."""
         files.write_result(path, **vars(self))
+
+    def with_prior(self, prior: Any) -> Any:
+        """Not for a `Result`. Use that of the posterior which `refine` makes of it."""
+        raise TypeError(
+            "A Result does not hold its prior's density. Call "
+            "jaxabc.refine(key, model, result).with_prior(prior)."
+        )
+
+    @property
+    def _roles(self) -> Roles:
+        return self._provenance.roles
+
+    @property
+    def _inferred(self) -> PyTree:
+        """Particles in the prior's structure, without any derived columns."""
+        if not self._roles.derived:
+            return self.particles
+        return jax.tree.map(lambda x: x[self.num_iterations - 1], self.history.particles)
+
+    def _derived(self, derivation: Derivation) -> "Result":
+        origin = self._provenance._replace(roles=derivation.of_roles(self._roles))
+        particles = derivation.of_draws(self.particles)
+        return dataclasses.replace(self, particles=particles, _provenance=origin)
 
     def _resumable(self) -> "Result":
         self._require_single("resume")
@@ -192,7 +225,7 @@ def provenance(model: TracedModel, settings: Settings, observed: Observed) -> Pr
         kernel=settings.kernel.shape,
         repeats=settings.kernel.repeats,
         first_failure=model.first_failure,
-        fixed=model.prior.atlas.fixed,
+        roles=Roles.of(model.prior.atlas),
     )
 
 

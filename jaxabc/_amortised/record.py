@@ -14,6 +14,7 @@ from jaxabc._model.probe import Probe
 from jaxabc._model.space import evaluate
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics.layout import PyTree
+from jaxabc._results.roles import Roles
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +22,7 @@ class TrainingRecord:
     checkpoint: Checkpoint
     stop_reason: StopReason
     parameters: PyTree  # Some draws, which show their structure and any fixed values.
-    fixed: tuple[str, ...]
+    roles: Roles
     probe: Probe  # Of the prior.
     model: Model | None = None  # Without its simulator, if its prior or summary runs in Python.
 
@@ -32,7 +33,7 @@ class TrainingRecord:
         leaves, probe = jax.device_get((evaluate(space, points)[0], Probe.at(space, points)))
         is_needed = space._evaluate.calls_back or (source.summary and model.simulator is None)
         kept = Model(source.prior, None, source.summary) if is_needed else None
-        return cls(checkpoint, reason, layout.unflatten(leaves), atlas.fixed, probe, kept)
+        return cls(checkpoint, reason, layout.unflatten(leaves), Roles.of(atlas), probe, kept)
 
     @property
     def findings(self) -> list[Finding]:
@@ -42,7 +43,7 @@ class TrainingRecord:
     def stored(self, programs: dict[str, Any]) -> storage.Contents:
         groups, facts = self.checkpoint.stored()
         groups["trained"] = programs | {"parameters": self.parameters, "probe": self.probe.stored()}
-        facts |= {"stop_reason": self.stop_reason.name, "fixed": self.fixed}
+        facts |= {"stop_reason": self.stop_reason.name} | self.roles.stored()
         return storage.Contents(groups, facts)
 
     @classmethod
@@ -51,4 +52,4 @@ class TrainingRecord:
         checkpoint, reason = Checkpoint.read(contents), StopReason[facts["stop_reason"]]
         assert checkpoint is not None
         probe = Probe.read(group["probe"])
-        return cls(checkpoint, reason, group["parameters"], tuple(facts["fixed"]), probe)
+        return cls(checkpoint, reason, group["parameters"], Roles.read(facts), probe)

@@ -97,7 +97,7 @@ class Amortised:
         `theta` has the prior's structure. Its leaves may have leading axes, which are broadcast.
         """
         posterior, record = posterior_of(self._network, self._flat(observed))[0], self._record
-        theta = with_fixed(theta, record.parameters, record.fixed)
+        theta = with_fixed(theta, record.parameters, record.roles.fixed)
         leaves, leading = broadcast(theta, self._layout, "parameters")
         log_mass = density.flow_mass(posterior, self._space)
         parts = density.Implied(posterior, self._space), log_mass, self._locate
@@ -115,6 +115,7 @@ class Amortised:
         key, flat = random.as_key(key), self._flat(observed)
         setting = self._record.checkpoint, self._space, self._layout, self._known
         found = self._as_posterior(flat, *correcting.corrected(key, *setting, flat))
+        found._own_record("posterior").keep(observed)
         warn(found.diagnostics)
         return found
 
@@ -125,7 +126,7 @@ class Amortised:
         own = ShortRecord(findings, replicates, record.checkpoint.first_failure)
         counts = self.num_simulations, self.num_failed
         outcome = Outcome.of(counts, self.stop_reason, findings, own, pool.points)
-        origin = Origin("amortise", record.checkpoint.form.observed.names, fixed=record.fixed)
+        origin = Origin("amortise", record.checkpoint.form.observed.names, roles=record.roles)
         source = record.model.prior if record.model and space._evaluate.calls_back else None
         leaves, weights = density.particles(space, pool)
         rest = None, (space, self._locate), flat, outcome, origin, own, source

@@ -5,13 +5,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxabc._abc.result import Result, check_result
+from jaxabc._abc.result import Result
 from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.flags import is_outermost
 from jaxabc._driver.arguments import whole_number
 from jaxabc._driver.driver import Driver
 from jaxabc._model.arrays import is_traced
-from jaxabc._model.identity import parameters_for
 from jaxabc._model.model import Model, check_model
 from jaxabc._model.row_model import RowModel
 from jaxabc._model.traced import TracedModel
@@ -20,6 +19,7 @@ from jaxabc._numerics.layout import PyTree
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.simulations import stacked
+from jaxabc._results.statistics import parameters_from
 from jaxabc._rows.posterior import RowPosterior
 from jaxabc._rows.predicting import predict_rows
 from jaxabc._simulating.backend import Backend, simulate_batch
@@ -56,7 +56,7 @@ def predict(
     traced = TracedModel(model, kind, unconstrained=False, may_be_fixed=True)
     require_room(traced, n)
     drawing, completing, keys = _keys(key, n=n, kind=kind)
-    leaves = parameters_from((drawing, completing), traced, posterior, n)
+    leaves = parameters_from((drawing, completing), traced.prior, posterior, n)
     if is_traced((keys, leaves, traced.simulator)) or not is_outermost():
         options = {"kind": traced.key_kind, "devices": (), "is_raw": True}
         return traced.data.unflatten(simulate_batch(traced.simulator, keys, leaves, **options))
@@ -67,16 +67,6 @@ def predict(
     if traced.simulator is None:
         return stacked([output for piece in pieces for output in piece])
     return jax.device_put(as_data(traced, pieces))
-
-
-def parameters_from(keys: Any, model: TracedModel, posterior: Any, n: int) -> list[Any]:
-    """`n` draws as the leaves of this model's parameters. It takes two keys."""
-    if isinstance(posterior, Posterior):
-        thetas, fixed = posterior.sample(keys[0], n), posterior._origin.fixed
-    else:
-        check_result(model.source, posterior)
-        thetas, fixed = posterior.resample(keys[0], n), posterior._provenance.fixed
-    return parameters_for(keys[1], model.prior, thetas, fixed)
 
 
 def simulate_once(traced: TracedModel, key: Array, leaves: list[Array]) -> PyTree:

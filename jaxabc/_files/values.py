@@ -174,7 +174,7 @@ def stored(value: Any) -> Any:
         except TypeError as error:
             if name != "pandas.DataFrame":
                 raise
-            bad = [label for label, column in x.items() if not _can_store(column)]
+            bad = [label for label, column in x.items() if not can_store(column)]
             raise TypeError(f"{error} It is in the columns {bad}.") from None
 
     text = json.dumps(encoded(value)).encode()
@@ -197,7 +197,7 @@ def _kind_of(x: Any) -> str:
     )
 
 
-def _can_store(value: Any) -> bool:
+def can_store(value: Any) -> bool:
     try:
         stored(value)
     except TypeError:

@@ -34,7 +34,9 @@ def unlike_data(
     known = entries.num_parameters + np.flatnonzero(~np.isnan(entries.observed))
     if not len(known):
         return
-    low, high = np.asarray(context.ranks.quantiles)[np.asarray(context.variable)[known]][:, [0, -1]].T
+    low, high = np.asarray(context.ranks.quantiles)[np.asarray(context.variable)[known]][
+        :, [0, -1]
+    ].T
     worst = known[(given[known, 0] < low) | (given[known, 0] > high)]
     both = np.hstack([given[:, :_COMPARED], simulated[:, :_COMPARED]])
     scores = np.asarray(scores_of(context.ranks, context.variable, np.nan_to_num(both)))

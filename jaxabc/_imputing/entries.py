@@ -93,7 +93,7 @@ class Entries:
         if values.shape[1] < LEAST_SIMULATIONS:
             message = (
                 f"{values.shape[1]} of {len(table):,} simulations are free of NaN and infinity, "
-                f"and impute needs {LEAST_SIMULATIONS}. Let it simulate more, or mend the simulator."
+                f"and impute needs {LEAST_SIMULATIONS}. Simulate more, or mend the simulator."
             )
             raise RunError(with_cause(message, table.first_failure))
         return dataclasses.replace(self, is_absent=is_absent[self.num_parameters :]), values

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxabc._abc.result import Result
-from jaxabc._analysis.predictive import parameters_from
 from jaxabc._compiling import memory
 from jaxabc._driver.arguments import whole_number
 from jaxabc._driver.checkpoints import Resume, open_checkpoint, own_run
@@ -26,6 +25,7 @@ from jaxabc._numerics.layout import PyTree
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.simulations import Simulations
+from jaxabc._results.statistics import parameters_from
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.simulate import tabulate
 
@@ -77,15 +77,19 @@ def impute(
     if (budget := whole_number("max_simulations", max_simulations)) < _LEAST_BUDGET:
         raise ValueError(f"max_simulations is {budget}. Give at least {_LEAST_BUDGET}.")
     simulating, choosing, learning, checking, drawing, filling = random.split(key, 6)
-    traced = TracedModel(model.replace(summary=None), random.key_kind(key), False, may_be_fixed=True)
-    thetas = parameters_from(random.split(drawing), traced, posterior, max(n, _LEAST_DRAWS))
+    traced = TracedModel(
+        model.replace(summary=None), random.key_kind(key), False, may_be_fixed=True
+    )
+    thetas = parameters_from(random.split(drawing), traced.prior, posterior, max(n, _LEAST_DRAWS))
     path, found = open_checkpoint(checkpoint, resume)
     stored = own_run(found, "impute", Simulations._read, Simulations)
     with Driver(max_seconds, progress, path, key=key) as driver:
         traced, entries = Entries.read(simulating, traced, observed, driver)
         each, what = _BYTES_FOR_AN_ENTRY * len(entries.names), "So many simulations and draws"
         memory.require_rows(budget + n, each, what, "Lower max_simulations or n.", on_host=True)
-        leaves = parameters_from(random.split(choosing), traced, posterior, budget - traced.num_trials)
+        leaves = parameters_from(
+            random.split(choosing), traced.prior, posterior, budget - traced.num_trials
+        )
         table, stopped = tabulate(simulating, Backend.of(traced, None, driver), leaves, stored)
         driver.describe(lambda: "learning")
         with keeping(lambda: table):

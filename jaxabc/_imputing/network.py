@@ -63,7 +63,9 @@ class Network(NamedTuple):
         spread = np.linspace(-0.9, 0.9, _COMPONENTS)
         bias = np.concatenate([-(spread**2), spread, np.full(_COMPONENTS, -0.2)])
         output, direct = (np.zeros((len(bias), _WIDTH)), bias), np.zeros((len(bias), sizes[0]))
-        return cls(np.ones(inputs), np.zeros(entries * _PER_ENTRY), Perceptron(hidden, output, direct))
+        return cls(
+            np.ones(inputs), np.zeros(entries * _PER_ENTRY), Perceptron(hidden, output, direct)
+        )
 
     def __call__(self, inputs: Array, entries: Array) -> Mixture:
         """`inputs` has a column for each of the `entries`."""

@@ -45,6 +45,17 @@ class Absences(NamedTuple):
         """The observed data as they were given."""
         return np.where(self.in_observed, self.codes, observed[: len(self.codes)])
 
+    def unmarked(self, rows: np.ndarray) -> np.ndarray:
+        """Simulated rows as they were before this function."""
+        values, marks, counts = np.split(rows, np.cumsum([len(self.codes), len(self.marked)]), 1)
+        is_absent = self.may_be_absent & (values == self.fills)
+        is_absent[:, self.marked] = marks > 0
+        for entries, count in zip(self.counted, counts.T, strict=True):
+            # A value may equal the fill by chance. Padding comes last.
+            later = np.cumsum((is_absent & entries)[:, ::-1], axis=1)[:, ::-1]
+            is_absent &= ~entries | (later <= count[:, None])
+        return np.where(is_absent, self.codes, values)
+
     @property
     def further_shapes(self) -> tuple[tuple[int, ...], ...]:
         """Of the marks and the counts."""

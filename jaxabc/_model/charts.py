@@ -24,6 +24,7 @@ class Chart(NamedTuple):
     discrete: bool | None
     parameters: Layout
     has_border: bool  # Whether its density is known only within some region.
+    angle_from: float | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Atlas:
             turn_of.update((id(leaf), len(charts)) for leaf in jax.tree.leaves(value)[:1])
             pieces.append(None if factor.fixed else free if transformed else value)
             kinds = transformed, factor.discrete, Layout.of(value), bool(factor.is_at_border)
-            charts.append(Chart(Layout.of(pieces[-1]), *kinds))
+            charts.append(Chart(Layout.of(pieces[-1]), *kinds, factor.angle_from))
             return value
 
         theta = _walk(self.prior, visit)
@@ -157,6 +158,12 @@ class Atlas:
         """The names of the leaves that are not inferred."""
         pairs = zip(self.charts, self._by_factor(self.layout.leaf_names("theta")), strict=True)
         return tuple(jax.tree.leaves([names for chart, names in pairs if not chart.layout.size]))
+
+    @property
+    def angles(self) -> tuple[tuple[str, float], ...]:
+        """The names of the leaves that are angles, each with the start of its range."""
+        pairs = zip(self.factor_names, self.charts, strict=True)
+        return tuple((name, x.angle_from) for name, x in pairs if x.angle_from is not None)
 
     @property
     def discrete(self) -> tuple[bool, ...]:

@@ -16,7 +16,7 @@ from jax import Array
 from jaxabc._compiling.callbacks import in_python, scalar_of
 from jaxabc._extras import tfp_bijectors
 from jaxabc._model import scipy_priors
-from jaxabc._model.arrays import as_tree
+from jaxabc._model.arrays import as_tree, is_traced
 from jaxabc._model.densities import (
     COUNTS,
     Moved,
@@ -72,6 +72,7 @@ class Factor(NamedTuple):
     flat: bool = False  # A uniform is easier to propose from as it is.
     fixed: bool = False  # It draws one value, whatever the key.
     is_at_border: Callable[[PyTree], Array] | None = None  # Of the region where it is known.
+    angle_from: float | None = None  # If it is an angle, the start of its range.
 
 
 def is_distribution(node: Any) -> bool:
@@ -100,9 +101,22 @@ def as_factor(distribution: Any) -> Factor:
         return _moved_shares(moved, sample)
     transform, discrete = _support(distribution)
     is_flat = family(base) == "Uniform"
-    return Factor(
-        sample, lambda x: jnp.sum(log_density(distribution, x)), transform, discrete, is_flat
-    )
+    parts = sample, lambda x: jnp.sum(log_density(distribution, x)), transform, discrete, is_flat
+    return Factor(*parts, angle_from=_angle_from(base))
+
+
+def _angle_from(base: Any) -> float | None:
+    """For a von Mises distribution, or a uniform one over a whole turn."""
+    if family(base) == "VonMises":
+        return -math.pi
+    if family(base) != "Uniform":
+        return None
+    given = base.parameters if library(base) == "tensorflow_probability" else vars(base)
+    if is_traced(ends := (given["low"], given["high"])):
+        return None
+    low, high = map(np.asarray, ends)
+    is_a_turn = np.allclose(high - low, 2 * math.pi, rtol=1e-4) and not np.ptp(low)
+    return float(low.flat[0]) if is_a_turn else None
 
 
 def _correlations(lkj: Any, sample: Callable[[Array], Array]) -> Factor:

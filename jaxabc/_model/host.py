@@ -3,9 +3,12 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, Literal
+
+from jaxabc._model.command import Command
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +33,31 @@ class HostSimulator:
     num_calls: int = 8
     timeout: float | None = None
     on_error: Literal["raise", "reject"] = "raise"
+
+    @classmethod
+    def from_command(
+        cls,
+        arguments: Sequence[Any] | Callable[..., Sequence[Any]],
+        read: Callable[[Path], Any],
+        **options: Any,
+    ) -> "HostSimulator":
+        """One that runs a program, each time in an empty folder of its own, and with no shell.
+
+        A timeout ends the program and all that it started. An exit status other than 0 is an error,
+        which shows the end of its stderr. It needs Linux or macOS.
+
+        Args:
+            arguments: the program and its arguments, in a list. In each text, `{seed}` stands for a
+                whole number from 1 to 2³¹ - 1, and `{name}` for that parameter. A `Path` is passed
+                as it is, and should be absolute. Or give a function `(seed, theta) -> list`, which
+                also gets the model's `args` if it has any.
+            read: from that folder, as a `Path`, to the data. The folder has the files that the
+                program wrote, and what it printed in the file `stdout`. It is then deleted.
+            options: `executor`, `timeout` and `on_error`.
+        """
+        if options.get("vectorised"):
+            raise TypeError("A command runs one simulation at a time, so it cannot be vectorised.")
+        return cls(Command(arguments, read), **options)
 
     def __post_init__(self) -> None:
         if not callable(self.function):

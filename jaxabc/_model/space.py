@@ -7,6 +7,7 @@ k - 1/2 to k + 1/2, on which the density is its probability, so every sampler ca
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,6 +65,11 @@ class Space:
         """The prior's log density at one point, and -inf outside its support."""
         log_prob = _evaluate(self, z)[0].ravel()[0]
         return jnp.where(jnp.isfinite(log_prob) & jnp.isfinite(z).all(), log_prob, -jnp.inf)
+
+    def evaluated_by(self, function: Callable[[Array], tuple[Array, list[Array]]]) -> "Space":
+        """With another log density and other leaves at each point. It is never drawn from."""
+        program = trace(function, jax.ShapeDtypeStruct((self.size,), jnp.result_type(float)))[0]
+        return Space(None, program, self.discrete, 0)
 
     def has_gradient(self) -> bool:
         """Whether `log_prob` has one in every coordinate."""

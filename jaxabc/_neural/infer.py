@@ -15,6 +15,7 @@ from jaxabc._model.host import HostSimulator
 from jaxabc._model.model import Model, check_model
 from jaxabc._model.row_model import RowModel
 from jaxabc._model.traced import TracedModel
+from jaxabc._neural.guiding import guiding_points
 from jaxabc._neural.learning import SummaryOptions
 from jaxabc._neural.record import Checkpoint
 from jaxabc._neural.run import InferRun
@@ -44,6 +45,7 @@ def infer(
     embedding: Callable[[Any], Any] | None = None,
     structure: str | Mapping[str, str] | None = None,
     without: str | Sequence[str] | None = None,
+    guide: Posterior | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: Progress = None,
     max_seconds: float | None = None,
@@ -55,8 +57,8 @@ def infer(
     Args:
         key: a JAX random key. The simulator gets keys of the same kind.
         model: the prior and the simulator. If it has a summary, that stands for the data.
-            With a `RowModel` it learns the likelihood of one row, and takes none of the four
-            arguments from `simulations` to `without`.
+            With a `RowModel` it learns the likelihood of one row, and takes none of the five
+            arguments from `simulations` to `guide`.
         observed: the data, with the structure that the simulator returns; or for a `RowModel`, a
             DataFrame. NaN marks a missing value, unless most simulations have it too.
         max_simulations: a budget of simulator calls, which is never exceeded. A `RowModel` needs
@@ -69,6 +71,8 @@ def infer(
             Or a dict of those, for some of the data's arrays. By default the simulations tell.
         without: features of the data to ignore, by the names that a misfit's finding gives them.
             With `resume` and the same budget, it takes no new simulation.
+        guide: an earlier posterior of the same parameters, as from the first weeks of a series. It
+            only chooses where to simulate first, and so its data are not counted twice.
         mesh: a `jax.sharding.Mesh` over which to spread the simulations.
         progress: whether to show a progress bar. By default, in terminals and notebooks. Or a
             function, which is called after each round with `num_simulations` and `num_failed`.
@@ -83,8 +87,10 @@ def infer(
         RunError: if no round was completed, or the simulator raised an exception.
     """
     if isinstance(model, RowModel):
-        if any(x is not None for x in (simulations, embedding, structure, without)):
-            raise TypeError("A RowModel takes no simulations, embedding, structure or without.")
+        if any(x is not None for x in (simulations, embedding, structure, without, guide)):
+            raise TypeError(
+                "A RowModel takes no simulations, embedding, structure, without or guide."
+            )
         key, budget = random.as_key(key), whole_number("max_simulations", max_simulations)
         devices = devices_of(mesh, isinstance(model.simulator, HostSimulator))
         path, found = open_checkpoint(checkpoint, resume)
@@ -100,6 +106,9 @@ def infer(
     if not is_alone and budget < _LEAST_BUDGET:
         raise ValueError(f"max_simulations is {budget}. Give at least {_LEAST_BUDGET}.")
     traced = TracedModel(model, random.key_kind(key), True, needs_simulator=not has_table)
+    if has_table and guide is not None:
+        raise TypeError("A table guides the run by itself. Give simulations or guide, not both.")
+    start = None if guide is None else guiding_points(key, traced.prior, guide)
     devices = devices_of(mesh, traced.simulator is None)
     path, found = open_checkpoint(checkpoint, resume)
     earlier = own_run(found, "infer", Checkpoint.read, Checkpoint)
@@ -116,7 +125,8 @@ def infer(
         kinds = stated_kinds(structure, data.layout.leaf_names(""))
         options = SummaryOptions(encoder, kinds, features.named(without, data))
         backend = Backend.of(traced, data, driver)
-        posterior = driver.drive(InferRun(key, backend, budget, earlier, options))
+        posterior = driver.drive(InferRun(key, backend, budget, earlier, options, start))
+        posterior._record.keep(observed)
         driver.save(posterior)
     warn(posterior.diagnostics)
     return posterior

@@ -8,19 +8,20 @@ from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._densities.importance import FEW_DIMENSIONS
-from jaxabc._densities.mixture import Mixture
+from jaxabc._densities.mixture import Mixture, cover
 from jaxabc._densities.region import BORDER, MOST_MODES, Region
 from jaxabc._model.drawing import AT_ONCE, inside_support
 from jaxabc._model.space import Space
 from jaxabc._neural.lost_modes import lost_modes
 from jaxabc._neural.modes import modes
 from jaxabc._neural.selecting import Selection
-from jaxabc._neural.weighing import Weighed
 from jaxabc._numerics import linalg, random
 from jaxabc._numerics.rows import cycled, quantiles
+from jaxabc._results.weighing import Weighed
 
 CLOUD = 2048  # Draws that stand for a proposal.
 _DEFENSIVE_STRIDE = 25  # One simulation in so many is from the prior.
+_WIDER = 1.3
 _LEAST_WEIGHT, _HEAVY_SHARE, _DEGREES_OF_FREEDOM = 0.003, 0.1, 4
 
 
@@ -112,6 +113,22 @@ def next_proposal(
         labels = modes(weights, means, covariances, jnp.pad(masses, (0, len(lost))), most_modes)
         proposal = _by_modes(weights, means, covariances, labels, location, scale)
         return proposal, Change(*_change(proposal, region), is_lost.any())
+
+
+@compiled(effort=0)
+def around_draws(points: Array, most_modes: Array) -> Proposal:
+    """An earlier posterior with each mode made wider, since new data may move it."""
+    with linalg.exact_matmul():
+        even = jnp.full(len(points), 1 / len(points))
+        covering: Any = cover(points, even, 1.0)
+        ((log_weights, means, factors, _), _, _), location, scale = covering
+        weights, covariances = jnp.exp(log_weights), factors @ factors.mT
+        labels = modes(weights, means, covariances, weights, most_modes)
+        found = _by_modes(weights, means, covariances, labels, location, scale)
+    log_weights, means, factors, _ = found.mixture
+    centres = means[-MOST_MODES:][found.modes]
+    wider = Mixture(log_weights, centres + _WIDER * (means - centres), _WIDER * factors)
+    return found._replace(mixture=wider)
 
 
 def _rescaled(covering: Any, location: Array, scale: Array) -> Mixture:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxabc._densities.region import Region
@@ -16,12 +17,15 @@ from jaxabc._model.absences import Absences
 from jaxabc._model.model import Model
 from jaxabc._model.observed import Observed
 from jaxabc._model.probe import Probe
+from jaxabc._model.space import evaluate
 from jaxabc._neural.learned_summary import LearnedSummary, Like
 from jaxabc._neural.proposing import CLOUD
 from jaxabc._neural.schedule import Round
+from jaxabc._numerics.layout import Layout
 from jaxabc._results import posterior_files
 from jaxabc._results.errors import Replicates
 from jaxabc._results.records import Record
+from jaxabc._results.simulations import Simulations
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.resuming import check_same_model
 from jaxabc._simulating.table import Table, count_failed
@@ -139,6 +143,7 @@ class InferRecord(Record):
     observed: Observed | None = None  # A file does not have their structure.
     replicates: Replicates | None = None
     without: Sequence[Feature] = ()
+    layout: Layout | None = None  # Of the summaries. A file of version 2 does not have it.
 
     def learned_summary(self, observed: Any) -> LearnedSummary:
         """`observed` has NaN in its gaps."""
@@ -153,11 +158,28 @@ class InferRecord(Record):
                 "The file has no copy of the embedding that this JAX can run. Call infer with "
                 "the embedding and resume=path, which learns again from the same simulations."
             )
-        absences, size = self.checkpoint.absences, len(observed)
-        is_gap = np.isnan(absences(np.asarray(observed))[:size] if absences else observed)
-        fill = np.where(is_gap, self.checkpoint.observed[:size], np.nan)
+        absences = self.checkpoint.absences
+        fill = np.where(self._gaps(observed), self.checkpoint.observed[: len(observed)], np.nan)
         like = self.observed and Like(self.observed)
         return LearnedSummary(self.first, self.summary, fill, like, absences, tuple(self.without))
+
+    def _gaps(self, observed: Any) -> np.ndarray:
+        absences, size = self.checkpoint.absences, len(observed)
+        return np.isnan(absences(np.asarray(observed))[:size] if absences else observed)
+
+    def simulations(self, posterior: Any) -> Simulations | None:
+        if posterior._prior is None:
+            return None
+        (points, data, is_done), absences = self.checkpoint.table, self.checkpoint.absences
+        data = absences.unmarked(data[is_done]) if absences else data[is_done]
+        data = np.where(self._gaps(posterior._observed), np.nan, data)
+        leaves = jax.device_get(evaluate(posterior._prior[0], points[is_done])[0])
+        parameters = jax.tree.unflatten(jax.tree.structure(posterior.particles), leaves)
+        if posterior._roles.derived:
+            parameters = {k: x for k, x in parameters.items() if k not in posterior._roles.derived}
+        return Simulations(
+            parameters, self.layout.unravel(data, cast=False) if self.layout else data
+        )
 
     def meet(self, model: Model) -> None:
         if self.first is True and model.summary is not None:
@@ -167,6 +189,7 @@ class InferRecord(Record):
         groups, facts = self.checkpoint.stored()
         groups["summary"] = encoded(self.summary)
         groups["replicates"] = self.replicates and self.replicates._asdict()
+        groups["layout"] = self.layout and self.layout.unravel(np.zeros(self.layout.size))
         groups["erased"] = [{"places": x.places, "others": x.others} for x in self.without]
         facts["erased"] = [{"kind": x.kind, "name": x.name, "lag": x.lag} for x in self.without]
         return groups, facts | {"has_own_summary": self.first is not None}
@@ -181,4 +204,5 @@ class InferRecord(Record):
         replicates = groups.get("replicates") and Replicates(**groups["replicates"])
         erased = zip(groups.get("erased", []), facts.get("erased", []), strict=True)
         without = [Feature(**arrays, **rest) for arrays, rest in erased]
-        return cls(checkpoint, findings, *summaries, None, replicates, without)
+        layout = None if groups.get("layout") is None else Layout.of(groups["layout"])
+        return cls(checkpoint, findings, *summaries, None, replicates, without, layout)

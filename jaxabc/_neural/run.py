@@ -18,6 +18,7 @@ from jaxabc._neural.selecting import Selection, Sizes
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.prior_limits import prior_findings
 from jaxabc._results.records import Origin, Outcome
+from jaxabc._results.roles import Roles
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.stored import UsersTable
 from jaxabc._simulating.table import Filler, Table
@@ -37,6 +38,7 @@ class InferRun:
         budget: int,
         earlier: UsersTable | Checkpoint | None = None,
         options: SummaryOptions | None = None,
+        guide: np.ndarray | None = None,
     ):
         model, observed = backend.model, backend.observed
         assert observed is not None
@@ -70,6 +72,8 @@ class InferRun:
         self._options = options or SummaryOptions()
         self._is_changed, self._trial = False, Trial()
         self._state, points = steps.start(problem, (), self._given)
+        if guide is not None and earlier is None:
+            self._state, points = steps.guided(problem, self._state, guide, points)
         if isinstance(earlier, Checkpoint):
             next_round = schedule.resumed(earlier.round, table.count)
             self._state = steps.State(next_round, earlier.cloud, earlier.region, ())
@@ -246,12 +250,13 @@ class InferRun:
             observed,
             estimate.replicates,
             self._problem.without,
+            observed.layout,
         )
         pool, reason = estimate.posterior.pool, self._stopped or StopReason.MAX_SIMULATIONS
         finished = int(checkpoint.table.is_done.sum())  # With those that came out of turn.
         counts = finished + self._model.num_trials, checkpoint.num_failed
         outcome = Outcome.of(counts, reason, found, record, pool.points)
-        origin = Origin("infer", observed.names, fixed=self._model.prior.atlas.fixed)
+        origin = Origin("infer", observed.names, roles=Roles.of(self._model.prior.atlas))
         rest = observed.shown(observed.summaries), outcome, origin, record
         return Posterior.of(self._model.prior, pool, estimate.likelihood, *rest)
 

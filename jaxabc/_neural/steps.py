@@ -19,10 +19,11 @@ from jaxabc._densities.likelihood import Likelihood, OneOf
 from jaxabc._densities.region import MOST_MODES, Region
 from jaxabc._model.drawing import prior_points, require_support
 from jaxabc._model.space import Space, evaluate
-from jaxabc._neural import checks, learning, proposing, weighing
+from jaxabc._neural import checks, learning, proposing
 from jaxabc._neural.schedule import Round, Schedule
 from jaxabc._neural.selecting import Selection, Sizes, select
 from jaxabc._numerics import random
+from jaxabc._results import weighing
 from jaxabc._results.errors import Replicates
 from jaxabc._simulating.table import Table
 from jaxabc._summaries import features
@@ -82,6 +83,29 @@ def start(problem: Problem, learners: tuple[Learner, ...], given: int) -> tuple[
     require_support(has_found)
     state = State(problem.schedule.first(given), *around(points[-proposing.CLOUD :]), learners)
     return state, points[: problem.sizes.table]
+
+
+def guided(problem: Problem, state: State, guide: Any, points: Any) -> tuple[State, np.ndarray]:
+    """With a first round near these draws, in place of that from the prior."""
+    proposal = proposing.around_draws(guide, _most_modes(problem))
+    key = random.fold(problem.stream(_STARTING), 2**31 - 1)
+    points, cloud, region = _drawn(key, problem.space, proposal, points, (0, state.round.planned))
+    return State(state.round, cloud, region, state.learners), np.asarray(points)
+
+
+def _most_modes(problem: Problem) -> np.int32:
+    rows_for_one = _ROWS_FOR_A_MODE * (problem.space.size + 1)
+    return np.int32(np.clip(problem.schedule.length // rows_for_one, 1, MOST_MODES))
+
+
+def _drawn(
+    key: Array, space: Space, proposal: Any, points: Any, rows: Any
+) -> tuple[Any, Any, Region]:
+    """The points with these rows from the proposal; a cloud of its draws; and their region."""
+    drawn = proposing.draw_round(key, space, proposal, points, np.array(rows, np.int32))
+    points, cloud, modes, has_found = drawn
+    require_support(jax.device_get(has_found))
+    return points, cloud, proposing.region_of(cloud, modes)
 
 
 def around(points: np.ndarray) -> tuple[Any, Region]:
@@ -156,14 +180,18 @@ def propose(
     space, schedule, last = problem.space, problem.schedule, state.round
     widening, drawing = (problem.stream(_PROPOSING, 2 * last.due + i) for i in (0, 1))
     widened = weighing.widen(widening, space, estimate.likelihood, state.cloud, estimate.posterior)
-    most = np.clip(schedule.length // (_ROWS_FOR_A_MODE * (space.size + 1)), 1, MOST_MODES)
-    seen = selection, estimate.fitted.distances, (points, np.int32(last.planned)), np.int32(most)
+    seen = (
+        selection,
+        estimate.fitted.distances,
+        (points, np.int32(last.planned)),
+        _most_modes(problem),
+    )
     proposal, change = proposing.next_proposal(estimate.posterior, widened, state.region, *seen)
     following = schedule.after(last, jax.device_get(change))
-    rows = np.array([last.planned, following.planned], np.int32)
-    points, cloud, modes, has_found = proposing.draw_round(drawing, space, proposal, points, rows)
-    require_support(jax.device_get(has_found))
-    return State(following, cloud, proposing.region_of(cloud, modes), estimate.learners), points
+    points, cloud, region = _drawn(
+        drawing, space, proposal, points, (last.planned, following.planned)
+    )
+    return State(following, cloud, region, estimate.learners), points
 
 
 def onto_rows(

@@ -5,7 +5,7 @@ import dataclasses
 import os
 import pickle
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jaxabc._densities.importance import LogDensity, Pool
 from jaxabc._densities.likelihood import Likelihood, OneOf
 from jaxabc._driver.reasons import StopReason
 from jaxabc._files import storage
-from jaxabc._findings import OF_POSTERIORS, Finding, finding
+from jaxabc._findings import OF_POSTERIORS, Finding, finding, warn
 from jaxabc._model.arrays import is_traced
 from jaxabc._model.factors import Factor, Transform
 from jaxabc._model.labels import fields
@@ -26,9 +26,12 @@ from jaxabc._model.space import Space, TracedPrior, trace_prior
 from jaxabc._numerics import counter, mixing
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._numerics.settings import usual_settings
-from jaxabc._results import density, exports, posterior_files, records
+from jaxabc._results import angles, density, exports, other_prior, posterior_files, records
+from jaxabc._results.deriving import Derivation
 from jaxabc._results.printing import cause_of_failure, columns
 from jaxabc._results.records import Origin, Outcome, Record
+from jaxabc._results.roles import Roles
+from jaxabc._results.simulations import Simulations
 from jaxabc._results.statistics import Weighted, draws
 
 if TYPE_CHECKING:
@@ -142,6 +145,60 @@ class Posterior(Weighted):
         return self._own_record("summary").learned_summary(self._observed)
 
     @property
+    def simulations(self) -> Simulations:
+        """Those of `infer`, which lie mostly near the posterior and not all over the prior.
+
+        Their data are as the run saw them: after the model's summary, if it has one, and with NaN
+        where the observed data have it.
+        """
+        if self._record is None or (found := self._record.simulations(self)) is None:
+            raise AttributeError(
+                "Only a posterior that infer returned for a Model keeps its simulations. Make a "
+                "table with jaxabc.simulate, or data from this posterior with jaxabc.predict."
+            )
+        return found
+
+    @usual_settings()
+    def with_prior(self, prior: Any) -> Self:
+        """The posterior under another prior for the same parameters, with no new simulation.
+
+        It warns if the new prior leads outside what was simulated, or beyond the old prior's
+        bounds. One from `infer` or `refine` is drawn anew from its likelihood. For any other, the
+        draws are weighted by the new prior over the old, which serves only for small changes.
+        """
+        self._require_single("with_prior")
+        changed = self._under(prior)
+        warn(changed.diagnostics)
+        return changed
+
+    def _under(self, prior: Any) -> Any:
+        return other_prior.posterior_under(self, prior)
+
+    @property
+    def _roles(self) -> Roles:
+        return self._origin.roles
+
+    def _derived(self, derivation: Derivation) -> Self:
+        replicates = self._record and self._record.replicates
+        return self._changed(
+            self.diagnostics,
+            replicates and replicates._replace(draws=derivation.of_columns(replicates.draws)),
+            particles=derivation.of_draws(self.particles),
+            _prior=self._prior and derivation.of_prior(*self._prior),
+            _origin=self._origin._replace(roles=derivation.of_roles(self._roles)),
+        )
+
+    def _changed(self, findings: list[Finding], replicates: Any, **changes: Any) -> Self:
+        """A copy with a record of its own."""
+        new = dataclasses.replace(self, _source=None, **changes)
+        if (record := copy.copy(new._record)) is not None:
+            record.findings, record.replicates = findings, replicates
+        old, content = self._outcome, np.hstack([*columns(new.particles).values(), new.weights])
+        counts = counter.value(old.simulations), counter.value(old.failures)
+        outcome = Outcome.of(counts, old.stop_reason, findings, record, content)
+        return dataclasses.replace(new, _outcome=outcome, _record=record)
+
+    @property
     def diagnostics(self) -> list[Finding]:
         """Why this posterior should not be trusted, and any notes; empty if it looks sound."""
         self._require_single("diagnostics")
@@ -160,6 +217,9 @@ class Posterior(Weighted):
         self._require_single("Outside jax.vmap, sample")
         return self._draw(key, n)
 
+    def _equally_weighted(self, key: Array, n: int) -> PyTree:
+        return self.sample(key, n)
+
     @property
     def _is_flow(self) -> bool:
         return self._origin.method == "amortise"
@@ -173,7 +233,7 @@ class Posterior(Weighted):
         return jax.tree.unflatten(jax.tree.structure(self.particles), leaves)
 
     def _density(self) -> tuple[LogDensity, Space, Program]:
-        if self._likelihood is None and not (self._origin.num_chains or self._is_flow):
+        if self._pool.proposal is None:
             raise ValueError(
                 'This posterior has no density: method="linear" only moves particles. Refine by '
                 "the default method."
@@ -196,23 +256,40 @@ class Posterior(Weighted):
         self._require_single("Outside jax.vmap, log_prob")
         likelihood, space, locate = self._density()
         layout = Layout.of(self.particles, leading=1)
-        theta = with_fixed(theta, self.particles, self._origin.fixed)
+        theta = with_fixed(theta, self.particles, self._roles.not_inferred)
         leaves, leading = broadcast(theta, layout, "parameters")
         parts = likelihood, self._pool.log_mass, locate
         return density.log_prob(*parts, leaves, layout, leading=leading, discrete=space.discrete)
 
     def to_pandas(self) -> "DataFrame":
-        """A DataFrame with a row per particle: its parameters and its `weight`."""
+        """A DataFrame with a row per particle: its parameters and its `weight`.
+
+        The rows are weighted, so a column's plain mean or histogram is wrong. Pass the weights, or
+        take rows of equal weight from `sample`. `table` has the usual statistics.
+        """
         self._require_single("to_pandas")
         return exports.to_pandas(self._labelled(self.particles), weight=self.weights)
 
-    def to_arviz(self, num_draws: int | None = None) -> Any:
-        """Equally weighted draws for ArviZ: the chains, or else 4,000 draws as one chain."""
+    def to_arviz(
+        self, num_draws: int | None = None, *, predictions: PyTree = None, observed: Any = None
+    ) -> Any:
+        """Equally weighted draws for ArviZ, with the data, and any `warning` as an attribute.
+
+        Args:
+            num_draws: by default the chains, or else 4,000 draws as one chain.
+            predictions: data sets from `predict`, for ArviZ's posterior predictive plots.
+            observed: the data to pair with them. A posterior from `refine` does not keep its own.
+        """
         self._require_single("to_arviz")
-        observed, chains = (self._origin.names, np.asarray(self._observed)), self._origin.num_chains
-        facts = {"num_simulations": self.num_simulations}
+        summaries, chains = (
+            (self._origin.names, np.asarray(self._observed)),
+            self._origin.num_chains,
+        )
+        observed = self._record.data if observed is None and self._record else observed
+        data = exports.data_groups(summaries, observed, predictions)
+        facts = {"num_simulations": self.num_simulations} | exports.warning_of(self)
         weighted = self.particles, self.weights, num_draws or (None if chains else 4000)
-        return exports.to_arviz(*weighted, observed, facts, chains or 1)
+        return exports.to_arviz(*weighted, data, facts, chains or 1)
 
     @usual_settings()
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -258,7 +335,13 @@ class Posterior(Weighted):
         if not (self._record and self._record.replicates):
             return super()._errors()
         values = np.column_stack(list(columns(self.particles).values())).astype(float)
-        return self._record.replicates.errors(values, np.asarray(self.weights, float))
+        replicates, weights = self._record.replicates, np.asarray(self.weights, float)
+        if self._roles.angles:
+            starts = angles.starts_of(columns(self.particles), self._roles.angles)
+            means = angles.mean_and_sd(values, weights, starts, (0, 0))[0]
+            values, again = (angles.around(x, means, starts) for x in (values, replicates.draws))
+            replicates = replicates._replace(draws=again)
+        return replicates.errors(values, weights)
 
     def _notes(self) -> list[str]:
         is_refined = self._origin.method == "refine"
@@ -270,6 +353,7 @@ class Posterior(Weighted):
         if self._likelihood is not None and self._likelihood.power < 1:
             factor = float(self._likelihood.power) ** -0.5
             notes.append(f"Widened by up to {factor:.2f} times, to cover fresh simulations")
+        notes += ["Under a new prior, with no new simulation"] * self._origin.has_new_prior
         if self._record and self._record.without:
             notes.append(f"Fitted without {', and '.join(x.name for x in self._record.without)}")
         return notes

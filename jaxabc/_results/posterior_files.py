@@ -9,6 +9,7 @@ import numpy as np
 from jaxabc._compiling.program import Program
 from jaxabc._densities.importance import Pool
 from jaxabc._driver.reasons import StopReason
+from jaxabc._files import values
 from jaxabc._files.parts import decoded, encoded
 from jaxabc._files.storage import Contents
 from jaxabc._findings import OF_POSTERIORS, Finding
@@ -17,6 +18,7 @@ from jaxabc._model.probe import PROBE_SIZE, Probe
 from jaxabc._model.space import Space
 from jaxabc._numerics import counter
 from jaxabc._results.records import Origin, Outcome, Record
+from jaxabc._results.roles import Roles
 
 # Version 2 has one text, in which each finding begins like this.
 _OPENINGS = {
@@ -51,6 +53,7 @@ def contents(posterior: Any) -> Contents:
         "likelihood": encoded(posterior._likelihood),
         "prior": posterior._prior and stored_prior(*posterior._prior),
         "probe": probe(posterior).stored(),
+        "data": posterior._record and values.stored(posterior._record.data),
     }
     facts = {
         "kind": "posterior",
@@ -58,7 +61,8 @@ def contents(posterior: Any) -> Contents:
         "names": origin.names,
         "unconstrained": origin.unconstrained,
         "num_chains": origin.num_chains,
-        "fixed": origin.fixed,
+        **origin.roles.stored(),
+        "has_new_prior": origin.has_new_prior,
         "stop_reason": StopReason(int(outcome.stop_reason)).name,
         "findings": posterior.diagnostics,
     }
@@ -79,7 +83,11 @@ def fields(contents: Contents, record: Record | None) -> tuple[Any, ...]:
     counts, reason = (draws["num_simulations"], draws["num_failed"]), facts["stop_reason"]
     found = record.findings if record else findings(facts.get("findings", []))
     made = facts["made_by"], tuple(facts["names"]), facts["unconstrained"]
-    fixed = facts["fixed"] if "fixed" in facts else fixed_in(draws["particles"], pool.points)
+    roles = (
+        Roles.read(facts) if "fixed" in facts else Roles(fixed_in(draws["particles"], pool.points))
+    )
+    if record is not None:
+        record.data = values.restored(groups.get("data"))
     return (
         draws["particles"],
         draws["weights"],
@@ -88,7 +96,7 @@ def fields(contents: Contents, record: Record | None) -> tuple[Any, ...]:
         groups["prior"] and read_prior(groups["prior"]),
         draws["observed"],
         Outcome.of(counts, StopReason[reason], found, record, pool.points),
-        Origin(*made, facts["num_chains"], tuple(fixed)),
+        Origin(*made, facts["num_chains"], roles, facts.get("has_new_prior", False)),
         record,
     )
 

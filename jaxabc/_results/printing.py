@@ -2,12 +2,14 @@
 
 import html
 import math
+from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxabc._numerics.layout import Layout, PyTree
+from jaxabc._results import angles
 from jaxabc._results.errors import LEVELS
 
 HEADER = "mean", "sd", *(f"{level:.0%}" for level in LEVELS)
@@ -21,24 +23,27 @@ def columns(particles: PyTree) -> dict[str, np.ndarray]:
     return dict(zip(names, values, strict=True))
 
 
-def statistics(particles: PyTree, weights: ArrayLike) -> dict[str, list[float]]:
-    """For each scalar parameter, those that `HEADER` names."""
-    found, shares = {}, np.asarray(weights, float)
-    for name, column in columns(particles).items() if np.isfinite(shares).all() else ():
-        values = column.astype(float)
-        mean = np.average(values, weights=shares)
-        sd = math.sqrt(np.average((values - mean) ** 2, weights=shares))
-        found[name] = [
-            mean,
-            sd,
-            *np.quantile(values, LEVELS, weights=shares, method="inverted_cdf"),
-        ]
-    return found
+def statistics(particles: PyTree, weights: ArrayLike, turning: Any = ()) -> dict[str, list[float]]:
+    """For each scalar parameter, those that `HEADER` names. `turning` are the angles."""
+    named, shares = columns(particles), np.asarray(weights, float)
+    if not (named and np.isfinite(shares).all()):
+        return {}
+    values, starts = (
+        np.stack([*named.values()], axis=1, dtype=float),
+        angles.starts_of(named, turning),
+    )
+    mean = np.average(values, axis=0, weights=shares)
+    sd = np.average((values - mean) ** 2, axis=0, weights=shares) ** 0.5
+    if turning:
+        mean, sd = angles.mean_and_sd(values, shares, starts, (mean, sd))
+        values = angles.around(values, mean, starts)
+    quantiles = np.quantile(values, LEVELS, axis=0, weights=shares, method="inverted_cdf")
+    return dict(zip(named, np.vstack([mean, sd, quantiles]).T.tolist(), strict=True))
 
 
-def posterior_rows(particles: PyTree, weights: ArrayLike) -> list[list[str]]:
+def posterior_rows(found: dict[str, list[float]]) -> list[list[str]]:
     rows = [["", *HEADER]]
-    for name, (mean, sd, *quantiles) in statistics(particles, weights).items():
+    for name, (mean, sd, *quantiles) in found.items():
         # Enough digits to show the spread, however far from zero it lies.
         digits = 3 + int(math.log10(max(abs(mean) / sd, 1))) if sd > 1e-12 * abs(mean) else 6
         rows.append(

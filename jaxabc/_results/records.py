@@ -5,6 +5,7 @@ JAX transformation makes finds its record again by a tag, for as long as the rec
 """
 
 import abc
+import copy
 import hashlib
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,20 +16,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc._driver.reasons import StopReason
+from jaxabc._files import values
 from jaxabc._findings import OF_POSTERIORS, Finding
 from jaxabc._model.model import Model
 from jaxabc._numerics import counter
 from jaxabc._results.errors import Replicates
+from jaxabc._results.roles import Roles
+from jaxabc._results.simulations import Simulations
 
 
 class Origin(NamedTuple):
     """The static part of a posterior, which all that are made in the same way share."""
 
-    method: str  # "infer", "refine", "synthetic_likelihood", "amortise" or "rows"
+    method: str  # "infer", "refine", "synthetic_likelihood", "amortise", "rows" or "reweigh"
     names: tuple[str, ...]  # Of the observed summaries.
     unconstrained: bool = True
     num_chains: int = 0
-    fixed: tuple[str, ...] = ()  # The names of the parameters that were not inferred.
+    roles: Roles = Roles()
+    has_new_prior: bool = False
 
 
 class Record(abc.ABC):
@@ -36,6 +41,7 @@ class Record(abc.ABC):
     findings: list[Finding]
     replicates: Replicates | None = None
     without: Sequence[Any] = ()  # The features that were erased from the data.
+    data: Any = None  # The observed data as the user gave them, if a file can hold them.
     tag = bytes(8)
 
     @property
@@ -49,6 +55,12 @@ class Record(abc.ABC):
     def notes(self) -> list[str]:
         """Lines under the printed table, in place of the usual."""
         return []
+
+    def keep(self, observed: Any) -> None:
+        self.data = copy.deepcopy(observed) if values.can_store(observed) else None
+
+    def simulations(self, posterior: Any) -> Simulations | None:
+        return None
 
     def meet(self, model: Model) -> None:  # noqa: B027
         """Takes from the model what a file cannot hold."""

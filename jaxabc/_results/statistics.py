@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,14 @@ from jaxabc._compiling.flags import is_outermost
 from jaxabc._extras import require
 from jaxabc._findings import NOTES, Finding, as_warning
 from jaxabc._model.arrays import is_traced
+from jaxabc._model.identity import parameters_for
+from jaxabc._model.space import TracedPrior
 from jaxabc._numerics import hardware, random, weighted
 from jaxabc._numerics.batching import padded_size
 from jaxabc._numerics.layout import Layout, PyTree, ravel
-from jaxabc._results import printing
+from jaxabc._results import angles, printing
+from jaxabc._results.deriving import Derivation
+from jaxabc._results.roles import Roles
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -44,20 +48,42 @@ class Weighted(abc.ABC):
     def _notes(self) -> list[str]:
         """The lines under the table."""
 
+    @property
+    @abc.abstractmethod
+    def _roles(self) -> Roles: ...
+
+    @abc.abstractmethod
+    def _derived(self, derivation: Derivation) -> Self: ...
+
+    def derive(self, **functions: Callable[[PyTree], Any]) -> Self:
+        """A copy with a further column for each function, in its draws, tables, plots and files.
+
+        Each is a JAX function of one draw, such as `R0=lambda theta: theta["a"] / theta["b"]`. The
+        copy's parameters are a dict, in which a prior without names stands as `"theta"`.
+        """
+        self._require_single("derive")
+        return self._derived(Derivation.of(Layout.of(self.particles, leading=1), functions))
+
     def mean(self) -> PyTree:
-        """The weighted mean, in the prior's structure."""
-        return _statistic(self.particles, self.weights, of=weighted.mean)
+        """The weighted mean, in the prior's structure.
+
+        A parameter is an angle if its prior is von Mises, or uniform over 2π. It gets a circular
+        mean and sd, and its quantiles are counted from the point opposite that mean.
+        """
+        return _statistic(self.particles, self.weights, of=_mean, turning=self._roles.angles)
 
     def std(self) -> PyTree:
         """The weighted standard deviation, in the prior's structure."""
-        return _statistic(self.particles, self.weights, of=weighted.std)
+        return _statistic(self.particles, self.weights, of=_std, turning=self._roles.angles)
 
     def quantile(self, q: ArrayLike) -> PyTree:
         """Weighted quantiles. For several levels, every leaf gains a leading axis over them."""
         if not isinstance(q, jax.core.Tracer) and not np.all(np.abs(np.asarray(q) - 0.5) <= 0.5):
             raise ValueError(f"q is {q}. Quantile levels lie between 0 and 1.")
         levels = q if isinstance(q, Array) else np.asarray(q, float)
-        return _statistic(self.particles, self.weights, levels, of=_quantiles)
+        return _statistic(
+            self.particles, self.weights, levels, of=_quantiles, turning=self._roles.angles
+        )
 
     def table(self) -> "DataFrame":
         """A DataFrame with a row for each scalar parameter: its mean, sd, quantiles and errors.
@@ -70,7 +96,7 @@ class Weighted(abc.ABC):
         self._require_single("table")
         pandas, rows = (
             require("pandas", "pandas"),
-            printing.statistics(self._labelled(self.particles), self.weights),
+            printing.statistics(self._labelled(self.particles), self.weights, self._roles.angles),
         )
         frame = pandas.DataFrame.from_dict(rows, orient="index", columns=list(printing.HEADER))
         frame["error"], frame["width_error"] = self._errors()
@@ -87,6 +113,9 @@ class Weighted(abc.ABC):
         """`n` particles of equal weight, or a shape of them."""
         return draws(_resample, key, n, self.particles, self.weights, axis=self.weights.ndim - 1)
 
+    def _equally_weighted(self, key: Array, n: int) -> PyTree:
+        return self.resample(key, n)
+
     def __repr__(self) -> str:
         if isinstance(self.weights, jax.core.Tracer) or np.ndim(self.weights) != 1:
             return f"{type(self).__name__}(weights of shape {np.shape(self.weights)})"
@@ -98,7 +127,10 @@ class Weighted(abc.ABC):
     def _report(self) -> tuple[list[list[str]], list[str]]:
         notes = self._notes() + [f"Note: {x}" for x in self.diagnostics if x.code in NOTES]
         notes += [f"Warning: {self.warning}"] if self.warning else []
-        return printing.posterior_rows(self._labelled(self.particles), self.weights), notes
+        found = printing.statistics(
+            self._labelled(self.particles), self.weights, self._roles.angles
+        )
+        return printing.posterior_rows(found), notes
 
     def _require_single(self, what: str) -> None:
         if self.weights.ndim != 1:
@@ -108,6 +140,18 @@ class Weighted(abc.ABC):
             )
 
 
+def parameters_from(keys: Any, prior: TracedPrior, posterior: Any, n: int) -> list[Any]:
+    """`n` draws as the leaves of this prior's parameters. It takes two keys."""
+    if not isinstance(posterior, Weighted):
+        raise TypeError(
+            f"Expected a Posterior or a Result but got a {type(posterior).__name__}. Check the "
+            "order of the arguments."
+        )
+    posterior._require_single("This")
+    thetas = posterior._equally_weighted(keys[0], n)
+    return parameters_for(keys[1], prior, thetas, posterior._roles.not_inferred)
+
+
 def _over_runs(function: Callable[..., PyTree], particles: PyTree, weights: Array) -> PyTree:
     for _ in range(weights.ndim - 1):
         function = jax.vmap(function)
@@ -115,15 +159,30 @@ def _over_runs(function: Callable[..., PyTree], particles: PyTree, weights: Arra
 
 
 @compiled(keep=16)
-def _statistic(particles: PyTree, weights: Array, *more: Array, of: Callable[..., Array]) -> PyTree:
+def _statistic(
+    particles: PyTree, weights: Array, *more: Array, of: Callable[..., Array], turning: Any
+) -> PyTree:
     def compute(particles: PyTree, weights: Array) -> PyTree:
-        values = of(ravel(particles, leading=1), weights, *more)
-        return Layout.of(particles, leading=1).unravel(values, cast=False)
+        layout = Layout.of(particles, leading=1)
+        starts = angles.starts_of(layout.names("theta"), turning) if turning else None
+        return layout.unravel(of(ravel(particles, leading=1), weights, starts, *more), cast=False)
 
     return _over_runs(compute, particles, weights)
 
 
-_quantiles = jax.vmap(weighted.quantile, (1, None, None), -1)
+def _mean(x: Array, weights: Array, starts: Any) -> Array:
+    plain = weighted.mean(x, weights)
+    return plain if starts is None else angles.mean_and_sd(x, weights, starts, (plain, plain))[0]
+
+
+def _std(x: Array, weights: Array, starts: Any) -> Array:
+    plain = weighted.std(x, weights)
+    return plain if starts is None else angles.mean_and_sd(x, weights, starts, (plain, plain))[1]
+
+
+def _quantiles(x: Array, weights: Array, starts: Any, levels: Array) -> Array:
+    x = x if starts is None else angles.around(x, _mean(x, weights, starts), starts)
+    return jax.vmap(weighted.quantile, (1, None, None), -1)(x, weights, levels)
 
 
 def draws(

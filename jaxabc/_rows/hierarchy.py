@@ -15,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc._model.space import Space, TracedPrior, evaluate
+from jaxabc._model.space import Space, TracedPrior, evaluate, trace_prior
 from jaxabc._numerics.batching import from_host
 from jaxabc._numerics.layout import Layout, PyTree, distinct, leaf_names, ravel, static
+from jaxabc._results.other_prior import log_densities
+from jaxabc._results.roles import Roles
 
 _AT_ONCE = 2**14
 
@@ -93,15 +95,32 @@ def parameters_of(layout: Layout, values: np.ndarray) -> PyTree:
 
 
 def values_of(draws: PyTree, layout: Layout, num_groups: int) -> np.ndarray:
-    """The inverse of `parameters_of`."""
-    shared, own = layout.example
-    if own:
-        draws = [{name: draws[name] for name in level} for level in (shared, own)]
-    leaves, real = jax.tree.leaves(draws), jnp.result_type(float)
+    """The inverse of `parameters_of`. It leaves out derived columns."""
+    by_name = dict(zip(leaf_names(draws, "theta"), jax.tree.leaves(draws), strict=True))
+    leaves, real = [by_name[name] for name in level_names(layout)], jnp.result_type(float)
     sizes = map(math.prod, layout.shapes)
     parts = [np.reshape(x, (len(x), -1, size)) for x, size in zip(leaves, sizes, strict=True)]
     parts = [np.broadcast_to(x, (len(x), num_groups, x.shape[2])) for x in parts]
     return np.concatenate(parts, axis=-1, dtype=real)
+
+
+def level_names(layout: Layout) -> list[str]:
+    """Of the shared leaves and then a group's own, as the user knows them."""
+    return [name for level in layout.example for name in leaf_names(level, "theta")]
+
+
+def roles_of(prior: TracedPrior) -> Roles:
+    names = dict(zip(prior.layout.leaf_names("theta"), level_names(prior.layout), strict=True))
+    fixed, _, angles = Roles.of(prior.atlas)
+    return Roles(tuple(names[x] for x in fixed), (), tuple((names[x], y) for x, y in angles))
+
+
+def shared_log_prior(prior: TracedPrior, values: np.ndarray) -> np.ndarray:
+    """At each draw, in the parameters' own space."""
+    shared = prior.layout.unravel(values[:, 0])[0]
+    if not jax.tree.leaves(shared):
+        return np.zeros(len(values))
+    return log_densities(trace_prior(prior.atlas.prior.shared, False).locator(), shared)
 
 
 def as_columns(layout: Layout, values: np.ndarray) -> np.ndarray:

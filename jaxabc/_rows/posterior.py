@@ -1,10 +1,12 @@
 """The posterior of a `RowModel`."""
 
+import copy
 import dataclasses
 import os
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxabc._driver.reasons import StopReason
@@ -13,10 +15,14 @@ from jaxabc._findings import Finding
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results import exports
+from jaxabc._results.errors import Replicates
+from jaxabc._results.other_prior import NewPrior, reweighted, with_findings
+from jaxabc._results.pairing import paired
 from jaxabc._results.posterior import Posterior, register
 from jaxabc._results.records import Origin, Outcome
+from jaxabc._results.roles import Roles
 from jaxabc._rows.checkpoint import Checkpoint
-from jaxabc._rows.hierarchy import labelled, parameters_of, values_of
+from jaxabc._rows.hierarchy import labelled, values_of
 from jaxabc._rows.likelihood import LogLikelihood, TableLikelihood, by_row
 from jaxabc._rows.record import RowRecord
 
@@ -32,25 +38,23 @@ class RowPosterior(Posterior):
     """A `Posterior` from `infer` with a `RowModel`. It holds four chains of NUTS.
 
     The groups' own parameters have an axis over the `groups`, after that over the draws. It has no
-    `log_prob`, and cannot serve as a prior.
+    `log_prob`, and cannot serve as a prior. `with_prior` takes a prior of the shared parameters.
     """
 
     @classmethod
     def of_rows(
         cls,
-        done: Checkpoint,
-        layout: Layout,
-        values: np.ndarray,
+        record: RowRecord,
+        particles: PyTree,
         reason: StopReason,
-        findings: list[Finding],
+        roles: Roles,
     ) -> "RowPosterior":
-        """`values` are the entries of the parameters, as (draws, groups, entries)."""
-        record = RowRecord(done, layout, findings)
-        counts, points = (done.num_simulations, done.num_failed), record.fit.points
-        outcome = Outcome.of(counts, reason, findings, record, points)
-        weights = np.full(len(values), 1 / len(values), values.dtype)
-        particles, weights = jax.device_put((parameters_of(layout, values), weights))
-        origin, unused = Origin("rows", (), num_chains=len(points)), cast(Any, None)
+        done, points = record.checkpoint, record.fit.points
+        counts, size = (done.num_simulations, done.num_failed), len(jax.tree.leaves(particles)[0])
+        outcome = Outcome.of(counts, reason, record.findings, record, points)
+        weights = np.full(size, 1 / size, jnp.result_type(float))
+        origin, unused = Origin("rows", (), True, len(points), roles), cast(Any, None)
+        particles, weights = jax.device_put((particles, weights))
         return cls(particles, weights, unused, None, None, unused, outcome, origin, record)
 
     @property
@@ -91,10 +95,13 @@ class RowPosterior(Posterior):
         return {name: np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for name, x in trees.items()}
 
     @usual_settings()
-    def to_arviz(self, num_draws: int | None = None) -> Any:
+    def to_arviz(
+        self, num_draws: int | None = None, *, predictions: PyTree = None, observed: Any = None
+    ) -> Any:
         """The chains, with the groups' labels, the outcomes, and each row's log likelihood.
 
-        With `num_draws`, the chains are thinned to about so many in all.
+        With `num_draws`, the chains are thinned to about so many in all. `predictions` are from
+        `predict`, for the fitted table. It keeps that table, and so needs no `observed`.
         """
         record, chains = self._own_record("to_arviz"), self._origin.num_chains
         done, fit, length = record.checkpoint, record.fit, len(self.weights) // chains
@@ -110,19 +117,23 @@ class RowPosterior(Posterior):
             "log_likelihood": {"outcomes": of_rows},
             "sample_stats": {"diverging": fit.is_divergent[:, steps]},
         }
+        if predictions is not None:
+            pairs = paired(predictions, groups["observed_data"])
+            groups["posterior_predictive"] = {x.name: x.draws[None] for x in pairs}
         dims = {name: [rows.names.by] for name, given in names.items() if given in own}
         dims |= {name: ["row"] for name in ("outcomes", *rows.names.outcomes)}
         index = rows.frame.index
         coords = {"row": index if index.is_unique and index.nlevels == 1 else range(len(index))}
         coords |= {rows.names.by: self.groups} if self.groups else {}
-        facts = {"num_simulations": self.num_simulations}
+        facts = {"num_simulations": self.num_simulations} | exports.warning_of(self)
         return exports.inference_data(groups, coords, dims, names, facts)
 
     @usual_settings()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes it atomically, for `jaxabc.load`, with the table and the simulated rows."""
         groups, facts = self._own_record("save").stored()
-        facts["stop_reason"] = self.stop_reason.name
+        facts |= {"stop_reason": self.stop_reason.name, "has_new_prior": self._origin.has_new_prior}
+        facts |= self._roles.stored()
         storage.write(path, groups | {"particles": self.particles}, facts)
 
     @classmethod
@@ -130,8 +141,29 @@ class RowPosterior(Posterior):
         done, (groups, facts, _) = Checkpoint.read_from(contents), contents
         assert done is not None
         layout, findings = Layout.of(groups["example"]), list(map(Finding._make, facts["findings"]))
-        values = values_of(groups["particles"], layout, len(done.rows.labels))
-        return cls.of_rows(done, layout, values, StopReason[facts["stop_reason"]], findings)
+        record, reason = (
+            RowRecord(done, layout, findings, groups.get("log_prior")),
+            facts["stop_reason"],
+        )
+        if groups.get("replicates"):
+            record.replicates = Replicates(**groups["replicates"])
+        found = cls.of_rows(record, groups["particles"], StopReason[reason], Roles.read(facts))
+        origin = found._origin._replace(has_new_prior=facts.get("has_new_prior", False))
+        return dataclasses.replace(found, _origin=origin)
+
+    def _under(self, prior: Any) -> "RowPosterior":
+        """The draws are resampled, so that they keep their equal weights."""
+        record = copy.copy(self._own_record("with_prior"))
+        if record.log_prior is None:
+            raise ValueError("This file does not have the old prior. Fit the new model.")
+        own = Layout.of(record.layout.example[1]).leaf_names("theta")
+        log_prior = NewPrior.of(prior, self.particles, self._roles, own).log_probs(self.particles)
+        weights, found = reweighted(self.weights, log_prior - record.log_prior)
+        rows = exports.evenly(weights, len(weights))
+        record.log_prior, findings = log_prior[rows], with_findings(record.findings, found)
+        changes = {"_record": record, "_origin": self._origin._replace(has_new_prior=True)}
+        particles = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[rows], self.particles))
+        return self._changed(findings, record.replicates, particles=particles, **changes)
 
     def _values(self) -> np.ndarray:
         record = self._own_record("This")

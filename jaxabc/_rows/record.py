@@ -17,6 +17,7 @@ class RowRecord(Record):
     checkpoint: Checkpoint
     layout: Layout  # Of the shared parameters, and one group's own.
     findings: list[Finding]
+    log_prior: Any = None  # Of the shared parameters, at each draw.
 
     def __post_init__(self) -> None:
         self.replicates = self.fit.replicates
@@ -28,8 +29,12 @@ class RowRecord(Record):
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         groups, facts = self.checkpoint.stored()
+        more = {
+            "log_prior": self.log_prior,
+            "replicates": self.replicates and self.replicates._asdict(),
+        }
         example = self.layout.unravel(np.zeros(self.layout.size))
-        return groups | {"example": example}, facts | {"findings": self.findings}
+        return groups | {"example": example} | more, facts | {"findings": self.findings}
 
     def notes(self) -> list[str]:
         rows, fit = self.checkpoint.rows, self.fit

@@ -14,8 +14,9 @@ from jaxabc._model.drawing import from_prior
 from jaxabc._numerics import random
 from jaxabc._rows import diagnosing, steps
 from jaxabc._rows.checkpoint import Checkpoint, Simulated, Stage
-from jaxabc._rows.hierarchy import values_on_host
+from jaxabc._rows.hierarchy import parameters_of, roles_of, shared_log_prior, values_on_host
 from jaxabc._rows.posterior import RowPosterior
+from jaxabc._rows.record import RowRecord
 from jaxabc._rows.simulating import Simulator
 from jaxabc._rows.steps import Problem
 from jaxabc._simulating.table import Filler, Table, count_failed
@@ -169,4 +170,7 @@ class RowRun:
         assert done.fit is not None
         values = problem.values(done.fit.flat)
         findings = diagnosing.findings(done, problem.prior.layout, values, self._stop_reason)
-        return RowPosterior.of_rows(done, problem.prior.layout, values, self._stop_reason, findings)
+        layout = problem.prior.layout
+        record = RowRecord(done, layout, findings, shared_log_prior(problem.prior, values))
+        particles, roles = parameters_of(layout, values), roles_of(problem.prior)
+        return RowPosterior.of_rows(record, particles, self._stop_reason, roles)

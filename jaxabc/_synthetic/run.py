@@ -19,13 +19,15 @@ from jaxabc._driver.reasons import StopReason
 from jaxabc._model.observed import Observed
 from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
+from jaxabc._results import smoothing
 from jaxabc._results.density import log_mass
 from jaxabc._results.posterior import Posterior
 from jaxabc._results.prior_limits import CODES, prior_findings
 from jaxabc._results.records import Origin, Outcome
+from jaxabc._results.roles import Roles
 from jaxabc._simulating.backend import Backend, placed
 from jaxabc._simulating.resuming import check_same_model
-from jaxabc._synthetic import proposing, stepping, warm_up
+from jaxabc._synthetic import stepping, warm_up
 from jaxabc._synthetic.chains import LEAST_STEPS, Chains, ChainsRecord
 from jaxabc._synthetic.repeating import Repeater
 
@@ -173,7 +175,7 @@ class ChainsRun:
         chains = dataclasses.replace(self._now, stop_reason=self._stop_reason)
         points = chains.draws.reshape(-1, self._space.size)
         weights = np.full(len(points), 1 / len(points), points.dtype)
-        density = proposing.density(self._space, points, weights, np.nan_to_num(chains.worst[1]))
+        density = smoothing.density(self._space, points, weights, np.nan_to_num(chains.worst[1]))
         mass = log_mass(random.fold(self._key, _SMOOTHING), density, self._space)
         pool, observed = Pool(points, np.log(weights), density, mass), self._observed  # type: ignore[arg-type]
         doubts = [x for x in chains.doubts if x.code not in CODES]
@@ -181,7 +183,7 @@ class ChainsRun:
         record = ChainsRecord(dataclasses.replace(chains, doubts=doubts))
         counts = chains.num_simulations, chains.num_failed
         outcome = Outcome.of(counts, chains.stop_reason, record.findings, record, points)
-        fixed = self._model.prior.atlas.fixed
-        origin = Origin("synthetic_likelihood", observed.names, True, len(chains.draws), fixed)
+        roles = Roles.of(self._model.prior.atlas)
+        origin = Origin("synthetic_likelihood", observed.names, True, len(chains.draws), roles)
         shown = observed.shown(observed.summaries)
         return Posterior.of(self._model.prior, pool, None, shown, outcome, origin, record)

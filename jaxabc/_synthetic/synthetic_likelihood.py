@@ -82,6 +82,7 @@ def synthetic_likelihood(
         traced, data = observe(key, traced, observed, driver)
         data.check()
         posterior = driver.drive(ChainsRun(key, traced, data, options, stored, mesh, driver))
+        posterior._record.keep(observed)
         driver.save(posterior)
     warn(posterior.diagnostics)
     return posterior

@@ -14,6 +14,7 @@ from jaxabc._abc.refine import by_regression
 from jaxabc._driver.errors import RunError, with_cause
 from jaxabc._findings import Finding, finding, listed
 from jaxabc._numerics import counter, random
+from jaxabc._results import smoothing
 from jaxabc._synthetic import proposing, tuning
 from jaxabc._synthetic.chains import LEAST_STEPS, Chains
 from jaxabc._synthetic.estimator import estimates
@@ -72,9 +73,9 @@ def after_guided_run(state: State, options: ChainOptions, repeater: Repeater) ->
     adjusted, (population, ledger) = jax.device_get(
         (by_regression(state, space), (state.population, state.ledger))
     )
-    guide = proposing.density(space, population.particles, np.exp(population.log_weights))
-    guide = proposing.with_tails(guide, 0.1, 1.5)
-    fitted = proposing.density(space, adjusted.points, np.exp(adjusted.log_weights))
+    guide = smoothing.density(space, population.particles, np.exp(population.log_weights))
+    guide = smoothing.with_tails(guide, 0.1, 1.5)
+    fitted = smoothing.density(space, adjusted.points, np.exp(adjusted.log_weights))
     seen = np.vstack([ledger.archive.summaries[: ledger.archive.size], population.summaries])
     estimator = tuning.blank(options.method, np.asarray(observed.summaries), seen)
     constant = np.setdiff1d(np.arange(seen.shape[1]), estimator.kept)

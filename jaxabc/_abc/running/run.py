@@ -176,7 +176,7 @@ def _same_run(stored: Result, backend: Backend, settings: Settings, observed: Ob
         f'has kernel="{before.kernel}" and repeats={before.repeats}',
     )
     require(before.key_kind == origin.key_kind, f"has keys of another kind ({before.key_kind})")
-    shapes = Layout.of(stored.particles, leading=1).shapes
+    shapes = Layout.of(stored._inferred, leading=1).shapes
     require(shapes == model.prior.layout.shapes, OTHER_SHAPES)
     also = "" if before.unconstrained == origin.unconstrained else ", or a sampler in another space"
     probe, summaries = state.ledger.probe, state.population.summaries

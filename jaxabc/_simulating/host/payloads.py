@@ -14,6 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+from jaxabc._model import command
 from jaxabc._simulating.host import worker
 
 
@@ -70,9 +71,12 @@ def pickled(value: Any, executor: Any) -> bytes:
     """With functions and classes by value, if a worker could not import them."""
     import cloudpickle
 
+    cloudpickle.register_pickle_by_value(command)
     try:
         plain = pickle.dumps(value)
     except (pickle.PicklingError, AttributeError):
+        return cloudpickle.dumps(value)
+    if command.__name__.encode() in plain:
         return cloudpickle.dumps(value)
     if b"__main__" not in plain:
         return plain

@@ -110,7 +110,7 @@ def run(
         except (Exception, SystemExit) as error:
             if not rejects:
                 raise
-            outcomes.append((FAILURE, f"{type(error).__name__}: {error}"[:500]))
+            outcomes.append((FAILURE, f"{type(error).__name__}: {error}"[:2500]))
         if outcomes[-1][0] == FAILURE:
             break
     return outcomes

@@ -22,9 +22,8 @@ class Ranks(NamedTuple):
     def of(cls, values: np.ndarray, variables: Sequence[np.ndarray]) -> "Ranks":
         """`values` has a row for each entry, and each variable lists its entries."""
         ordered = (np.sort(values[entries], axis=None) for entries in variables)
-        return cls(
-            np.stack([x[np.linspace(0.5, len(x) - 0.5, _SIZE).astype(int)] for x in ordered])
-        )
+        levels = (np.arange(_SIZE) + 0.5) / _SIZE
+        return cls(np.stack([x[(levels * len(x)).astype(int)] for x in ordered]))
 
     def _levels(self, variable: Any, values: Array) -> tuple[Array, Array]:
         own = self.quantiles[variable]

@@ -64,7 +64,7 @@ class Command:
                 f"There is no program {name!r} that may be run. Give its path, as in './model', "
                 "and put each of its arguments in an item of its own."
             )
-        return found
+        return os.fspath(found)
 
 
 def _filled(arguments: Sequence[Any], seed: int, theta: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""`impute` against exact smoothing, and what an earlier posterior saves when new data come."""
+"""`impute` against exact smoothing on a grid."""
 
 import argparse
 import itertools
@@ -35,8 +35,8 @@ def filtered(problem: Problem, readings: np.ndarray, theta: Any) -> tuple[float,
     return total, chances[1:], steps
 
 
-def exact(problem: Problem, readings: np.ndarray, n: int = 20_000) -> tuple[Any, Any]:
-    """Parameters from a grid, each with a path that is drawn backwards in time."""
+def exact(problem: Problem, readings: np.ndarray, n: int = 20_000) -> np.ndarray:
+    """Paths that are drawn backwards in time, each with its parameters from a grid."""
     axes = [np.linspace(*ends, 81)[1::2] for ends in problem.ranges.values()]
     grid, rng, paths = np.array(list(itertools.product(*axes))), np.random.default_rng(0), []
     logs = np.array([filtered(problem, readings, theta)[0] for theta in grid])
@@ -49,17 +49,15 @@ def exact(problem: Problem, readings: np.ndarray, n: int = 20_000) -> tuple[Any,
             path.append(np.sum(sums < rng.random((count, 1)) * sums[:, -1:], axis=1))
             onward = step[:, path[-1]].T
         paths.append(problem.states[np.transpose(path[::-1])])
-    spacing = np.array([x[1] - x[0] for x in axes])
-    thetas = grid.repeat(counts, axis=0) + spacing * rng.uniform(-0.5, 0.5, (n, len(axes)))
-    return thetas, np.vstack(paths)
+    return np.vstack(paths)
 
 
 def compared(draws: np.ndarray, reference: np.ndarray) -> list[str]:
     """The worst shift of a mean; the widths of each day, and of the daily changes; a verdict."""
-    varies = reference.std(axis=0) > 0
-    draws, reference = draws[:, varies].astype(float), reference[:, varies].astype(float)
+    draws, reference = draws.astype(float), reference.astype(float)
     shift = np.max(np.abs(draws.mean(axis=0) - reference.mean(axis=0)) / reference.std(axis=0))
-    widths = draws.std(axis=0) / reference.std(axis=0)
+    # The sd of a count that is all but certain rests on a handful of draws.
+    widths = (draws.std(axis=0) / reference.std(axis=0))[reference.std(axis=0) > 0.15]
     changes = np.sqrt(np.diff(draws).var(axis=0).sum() / np.diff(reference).var(axis=0).sum())
     is_right = shift < 0.5 and widths.min() > 0.75 and widths.max() < 1.35
     figures = f"{shift:.2f}", f"{widths.min():.2f} to {widths.max():.2f}", f"{changes:.2f}"
@@ -69,7 +67,7 @@ def compared(draws: np.ndarray, reference: np.ndarray) -> list[str]:
 def imputed(name: str, budgets: list[int]) -> Iterator[list[object]]:
     observed = observed_of(problem := PROBLEMS[name]())
     model, key = jaxabc.Model(problem.prior, problem.simulate), jax.random.key(0)
-    reference = exact(problem, observed["reading"])[1]
+    reference = exact(problem, observed["reading"])
     posterior = jaxabc.infer(key, model, observed, max_simulations=20_000, progress=False)
     for budget in budgets:
         with warnings.catch_warnings(record=True) as caught:

@@ -73,6 +73,14 @@ def by_rows(key: Array) -> Verdict:
     return of(jaxabc.infer(key, model, {"y": OBSERVED}, max_simulations=100_000))
 
 
+def imputed(key: Array) -> Verdict:
+    """The simulator also returns its parameter, which the data then lack."""
+    model = RAW.replace(simulator=lambda key, mean: (mean, RAW.simulator(key, mean)))
+    posterior = jaxabc.sample(key, MODEL, OBSERVED, max_simulations=100_000)
+    draws = jaxabc.impute(key, model, posterior, (np.nan, OBSERVED), 4000, max_simulations=5000)[0]
+    return judged(draws.mean(), draws.std())
+
+
 def chosen(key: Array) -> Verdict:
     models = {"zero": MODEL.replace(prior=0.0), "free": MODEL}
     found = jaxabc.choose(key, models, OBSERVED, max_simulations=40_000).probabilities["zero"]
@@ -114,6 +122,7 @@ CHECKS: dict[str, Callable[[Array], Verdict]] = {
     "synthetic_likelihood": lambda key: of(
         jaxabc.synthetic_likelihood(key, MODEL, OBSERVED, max_simulations=500_000)
     ),
+    "impute": imputed,
     "choose": chosen,
     "sample, from a checkpoint": resumed(jaxabc.sample, MODEL, 30_000, 100_000),
     "infer, from a checkpoint": resumed(jaxabc.infer, RAW, 9000, 12_000),

@@ -43,7 +43,8 @@ def _density(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[Any, An
     scores = [
         np.sum(second * np.log(gaussian_filter(first, w) + 1e-3 / _CELLS**2)) for w in _WIDTHS
     ]
-    heights = gaussian_filter(first + second, _WIDTHS[np.argmax(scores)], mode="constant")
+    # The kernel that predicts best leaves ragged lines.
+    heights = gaussian_filter(first + second, 1.5 * _WIDTHS[np.argmax(scores)], mode="constant")
     cells = tuple(np.searchsorted(e, values) for e, values in zip(edges, (x, y), strict=True))
     centres = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij")
     return centres, heights, np.pad(heights, 1)[cells]

@@ -61,6 +61,7 @@ def iterations(
         _by_iteration(ax, literal(name))
         if name in true:
             ax.axhline(true[name], **TRUTH)
+    legend(figure, *axes[0].get_legend_handles_labels())
     return figure
 
 

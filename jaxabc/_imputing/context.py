@@ -18,7 +18,8 @@ from jaxabc._imputing.relations import Linear
 _SPANS = 2.0, 6.0, 20.0, 1e4  # Of the averages, in entries.
 _NEIGHBOURS_IN_A_SERIES = [(row, 0) for row in range(-4, 5)]
 _NEIGHBOURS_IN_A_FIELD = [(row, column) for row in range(-2, 3) for column in range(-1, 2)]
-_PARENTS_SHOWN = 4
+_PARENTS_SHOWN, _PARTS = 4, 64
+_WINDOW, _LEAST_ROWS = 256, 16  # In entries, and in rows.
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +56,7 @@ class Context:
     def features(self, entry: Array, values: Array, scores: Array) -> Array:
         """A row for each. They read only entries whose turn is before this one's."""
         (guess, error), is_known = self.guess(entry, scores), self.turns < self.turns[entry]
+        is_number = jnp.any(self.numbers == entry)
         features = [
             guess,
             jnp.log(error),
@@ -62,8 +64,8 @@ class Context:
             jnp.where(is_known[self.numbers, None], scores[self.numbers], 0),
         ]
         for entries, anchor in zip(self.arrays, self.anchors[entry], strict=True):
-            offsets = jnp.nan_to_num(np.indices(entries.shape).reshape(2, -1).T - anchor)
-            own, variable = entries.ravel(), self.variable[entries[0, 0]]
+            features.append(_outline(is_number, scores, is_known, entries.ravel()))
+            (own, offsets), variable = _window(entries, anchor), self.variable[entries[0, 0]]
             # Ranks hide how large a rare value is, and that tells most about a spread.
             sizes = self.ranks.standardised(variable, values[own])
             places, distances = _neighbours(is_known[own], offsets, entries.shape[1] > 1)
@@ -82,6 +84,28 @@ def owners(variables: Sequence[np.ndarray]) -> np.ndarray:
     for place, entries in enumerate(variables):
         found[entries] = place
     return found
+
+
+def _outline(is_wanted: Array, scores: Array, known: Array, entries: Array) -> Array:
+    """The means of consecutive parts of an array. A single number may depend on any of them."""
+    count = min(len(entries), _PARTS)
+
+    def means() -> Array:
+        parts = np.arange(len(entries)) * count // len(entries)
+        own = jnp.where(known[entries, None], scores[entries], 0)
+        return jax.ops.segment_sum(own, parts, count) / np.bincount(parts)[:, None]
+
+    return jax.lax.cond(is_wanted, means, lambda: jnp.zeros((count, scores.shape[1])))
+
+
+def _window(entries: Array, anchor: Array) -> tuple[Array, Array]:
+    """The entries in the rows around the anchor, and their offsets from it."""
+    rows = min(len(entries), max(_WINDOW // entries.shape[1], _LEAST_ROWS))
+    first = jnp.clip(anchor[0].astype(int) - rows // 2, 0, len(entries) - rows)
+    places = np.indices((rows, entries.shape[1])).reshape(2, -1).T + first * np.array([1, 0])
+    return jax.lax.dynamic_slice_in_dim(entries, first, rows).ravel(), jnp.nan_to_num(
+        places - anchor
+    )
 
 
 def _neighbours(known: Array, offsets: Array, is_field: bool) -> tuple[Array, Array]:

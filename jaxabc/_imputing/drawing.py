@@ -16,12 +16,13 @@ from jaxabc._imputing.relations import Rules
 from jaxabc._numerics import hardware, linalg, random
 from jaxabc._numerics.batching import from_host
 
-_MOST_AT_ONCE = 4096
+_MOST_AT_ONCE, _ATTEMPTS = 4096, 6
 
 
 class Imputer(NamedTuple):
     context: Context
     rules: Rules
+    run_of: Any  # Each entry's run of neighbours, which its network treats alike.
     network_of: Any  # Each entry's place along the leading axis of the next two.
     inputs: Inputs
     networks: Network
@@ -32,7 +33,12 @@ def fill_by_all(key: Array, imputers: Sequence[Imputer], values: np.ndarray) -> 
     filled, block = np.empty_like(values), min(hardware.in_use().batch, _MOST_AT_ONCE)
     for place, imputer in enumerate(imputers):
         own = np.arange(place, values.shape[1], len(imputers), dtype=np.int32)
-        filled[:, own] = from_host(_filled, block, [values.T[own], own], key, imputer).T
+        for attempt in range(_ATTEMPTS):  # A data set may reach a point where it must break a rule.
+            parts = random.fold(key, attempt), imputer
+            found, is_valid = from_host(_filled, block, [values.T[own], own], *parts)
+            filled[:, own], own = found.T, own[~is_valid]
+            if not len(own):
+                break
     return filled
 
 
@@ -42,22 +48,24 @@ def scores_of(ranks: Ranks, variable: Array, values: Array) -> Array:
 
 
 @compiled(effort=1)
-def _filled(key: Array, imputer: Imputer, data_sets: Array, numbers: Array) -> Array:
+def _filled(key: Array, imputer: Imputer, data_sets: Array, numbers: Array) -> tuple[Array, Array]:
     context, key = imputer.context, random.fold(key, numbers[0])
     ranks, is_known, order = context.ranks, context.turns < 0, jnp.argsort(context.turns)
 
-    def draw(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (values, scores), entry = state, order[place]
+    def draw(place: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        (values, scores, is_valid), entry = state, order[place]
         own, variable = imputer.network_of[entry], context.variable[entry]
         inputs, network = jax.tree.map(lambda x: x[own], (imputer.inputs, imputer.networks))
         features = context.features(entry, values, scores)
-        mixture = network(inputs(features), jnp.full(len(numbers), entry))
+        mixture = network(inputs(features), jnp.full(len(numbers), imputer.run_of[entry]))
         guess, error = context.guess(entry, scores)
         drawn = ranks.value(variable, guess + error * mixture.sample(random.fold(key, place)))
-        drawn = imputer.rules.applied(entry, drawn, values)
-        return values.at[entry].set(drawn), scores.at[entry].set(ranks.score(variable, drawn))
+        drawn, obeys = imputer.rules.applied(entry, drawn, values)
+        scores = scores.at[entry].set(ranks.score(variable, drawn))
+        return values.at[entry].set(drawn), scores, is_valid & obeys
 
     values = jnp.where(is_known[:, None], data_sets.T, 0)
-    start = values, scores_of(ranks, context.variable, values)
+    start = values, scores_of(ranks, context.variable, values), jnp.ones(len(numbers), bool)
     with linalg.exact_matmul():
-        return jax.lax.fori_loop(is_known.sum(), len(order), draw, start)[0].T
+        values, _, is_valid = jax.lax.fori_loop(is_known.sum(), len(order), draw, start)
+    return values.T, is_valid

@@ -29,7 +29,8 @@ from jaxabc._results.statistics import parameters_from
 from jaxabc._simulating.backend import Backend
 from jaxabc._simulating.simulate import tabulate
 
-_LEAST_BUDGET, _MOST_HELD, _LEAST_DRAWS = 200, 200, 2000
+_LEAST_BUDGET, _LEAST_DRAWS = 200, 2000
+_CHECKED_ENTRIES, _HELD = 20_000, (25, 200)  # The latter are simulations.
 _BYTES_FOR_AN_ENTRY = 48  # A simulation is held in several forms.
 
 
@@ -87,14 +88,14 @@ def impute(
         traced, entries = Entries.read(simulating, traced, observed, driver)
         each, what = _BYTES_FOR_AN_ENTRY * len(entries.names), "So many simulations and draws"
         memory.require_rows(budget + n, each, what, "Lower max_simulations or n.", on_host=True)
-        leaves = parameters_from(
-            random.split(choosing), traced.prior, posterior, budget - traced.num_trials
-        )
-        table, stopped = tabulate(simulating, Backend.of(traced, None, driver), leaves, stored)
+        count, backend = budget - traced.num_trials, Backend.of(traced, None, driver)
+        leaves = parameters_from(random.split(choosing), traced.prior, posterior, count)
+        table, stopped = tabulate(simulating, backend, leaves, count, stored)
         driver.describe(lambda: "learning")
         with keeping(lambda: table):
             entries, values = entries.simulated(table)
-            held, values = np.split(values, [min(values.shape[1] // 10, _MOST_HELD)], axis=1)
+            most_held = np.clip(_CHECKED_ENTRIES // entries.is_missing.sum(), *_HELD)
+            held, values = np.split(values, [min(values.shape[1] // 10, most_held)], axis=1)
             imputers = learn(learning, values, entries.variables, entries.is_missing)
             given = entries.given(thetas)
             filled = fill_by_all(filling, imputers, given)

@@ -21,7 +21,7 @@ from jaxabc._numerics import linalg, random, training
 
 _RECIPE = training.Recipe(batch=512, rate=1e-2, most_held=2**13, checks=20, is_deep=True)
 _DECAY, _GATE_DECAY, _MOST_STEPS = 0.02, 0.1, 3000
-_MOST_INPUTS = 96
+_MOST_INPUTS, _CASES_IN_A_RUN = 96, 2000
 _BLOCK, _BLOCKS_AT_ONCE, _MOST_CASES = 32, 256, 2**18  # A block is of one entry's simulations.
 _MOST_PRODUCTS, _SIMULATIONS_TO_ALIGN = 2e10, 2000
 
@@ -30,7 +30,7 @@ class Cases(NamedTuple):
     """Each is one entry of one simulation. Scores are in errors from the linear guess."""
 
     features: Any
-    entries: Any
+    runs: Any
     low: Any  # Its value's interval of scores.
     width: Any
 
@@ -39,7 +39,7 @@ def learn(
     key: Array, values: np.ndarray, variables: Sequence[np.ndarray], is_missing: np.ndarray
 ) -> list[Imputer]:
     """Two, whose networks learn from different halves. Their disagreement shows their error."""
-    ranks, real, rng = Ranks.of(values, variables), values.dtype, random.generator(key)
+    ranks, rng = Ranks.of(values, variables), random.generator(key)
     scores = np.asarray(scores_of(ranks, owners(variables), values))
     some = slice(max(int(_MOST_PRODUCTS / len(values) ** 2), _SIMULATIONS_TO_ALIGN))
     anchors = anchors_of(variables, scores[:, :_SIMULATIONS_TO_ALIGN])
@@ -50,15 +50,17 @@ def learn(
     drawn = [x[is_missing[x] & ~rules.is_sum[x]] for x in variables]
     # Every entry needs a network, though an exact sum makes no use of it.
     drawn = [x for x in drawn if len(x)] or [np.flatnonzero(is_missing)]
-    which = np.zeros(len(values), np.int32)
+    runs, which = np.zeros((2, len(values)), np.int32)
     for place, entries in enumerate(drawn):
+        cases_for_each = min(values.shape[1] / 2, _MOST_CASES / len(entries))
+        runs[entries] = np.arange(len(entries)) * min(cases_for_each / _CASES_IN_A_RUN, 1)
         which[entries] = place
     imputers = []
     for half in np.array_split(np.arange(values.shape[1]), 2):
         table = jax.device_put((values[:, half], scores[:, half]))
-        fitted = [_fit(key, rng, context, table, x, len(drawn), real) for x in drawn]
+        fitted = [_fit(key, rng, context, table, x, runs, len(drawn)) for x in drawn]
         stacked = jax.tree.map(lambda *xs: np.stack(xs), *fitted)
-        imputers.append(Imputer(context, rules, which, *stacked))
+        imputers.append(Imputer(context, rules, runs, which, *stacked))
     return imputers
 
 
@@ -68,8 +70,8 @@ def _fit(
     context: Context,
     table: tuple[Array, Array],
     entries: np.ndarray,
+    runs: np.ndarray,
     num_networks: int,
-    real: Any,
 ) -> tuple[Inputs, Network]:
     """The network of one variable's missing entries."""
     starts = np.arange(0, table[0].shape[1] - _BLOCK + 1, _BLOCK)
@@ -78,7 +80,7 @@ def _fit(
     inputs, parts, count = None, [], len(blocks) * _BLOCK
     for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
         chosen = np.resize(blocks[first : first + _BLOCKS_AT_ONCE], (_BLOCKS_AT_ONCE, 2))
-        cases = _cases(context, *table, chosen)
+        cases = _cases(context, *table, runs, chosen)
         inputs = inputs or _inputs_for(jax.device_get(cases))
         parts.append(cases._replace(features=_read(inputs, cases.features)))
     assert inputs is not None
@@ -89,19 +91,19 @@ def _fit(
     network = Network.untrained(rng, len(inputs.chosen), len(context.turns))
     steps = min(6 * math.sqrt(count), _MOST_STEPS * min(1, math.sqrt(3 / num_networks)))
     numbers = np.array([count, steps, rng.integers(2**31)], np.int32)
-    network = jax.tree.map(lambda x: x.astype(real), network)
+    network = jax.tree.map(lambda x: x.astype(table[0].dtype), network)
     return inputs, jax.device_get(_trained(key, network, cases, numbers))
 
 
 @compiled(effort=1)
-def _cases(context: Context, values: Array, scores: Array, blocks: Array) -> Cases:
+def _cases(context: Context, values: Array, scores: Array, runs: Array, blocks: Array) -> Cases:
     def of(block: Array) -> Cases:
         entry, start = block
         own = [jax.lax.dynamic_slice_in_dim(x, start, _BLOCK, axis=1) for x in (values, scores)]
         guess, error = context.guess(entry, own[1])
         low, high = context.ranks.interval(context.variable[entry], own[0][entry])
-        features, entries = context.features(entry, *own).T, jnp.full(_BLOCK, entry)
-        return Cases(features, entries, (low - guess) / error, (high - low) / error)
+        features, run = context.features(entry, *own).T, jnp.full(_BLOCK, runs[entry])
+        return Cases(features, run, (low - guess) / error, (high - low) / error)
 
     with linalg.exact_matmul():
         return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(of, blocks))
@@ -132,7 +134,7 @@ def _inputs_for(cases: Cases) -> Inputs:
 @compiled()
 def _trained(key: Array, network: Network, cases: Cases, numbers: Array) -> Network:
     def losses(network: Network, batch: Cases) -> Array:
-        return -network(batch.features.T, batch.entries).log_mass(batch.low, batch.width)
+        return -network(batch.features.T, batch.runs).log_mass(batch.low, batch.width)
 
     (count, steps, seed), hidden = numbers, [(_DECAY, 0)] * len(network.perceptron.hidden)
     decay = Network(_GATE_DECAY, _DECAY, Perceptron(hidden, (_DECAY, 0), _DECAY))

@@ -12,7 +12,7 @@ from jaxabc._densities.row_likelihood import Perceptron
 from jaxabc._numerics import random
 from jaxabc._numerics.scales import tame
 
-_COMPONENTS, _WIDTH, _DEPTH, _PER_ENTRY = 5, 48, 2, 4
+_COMPONENTS, _WIDTH, _DEPTH, _PER_RUN = 5, 48, 2, 4
 _LOGISTIC_SD = math.pi / math.sqrt(3)
 
 
@@ -52,24 +52,22 @@ class Mixture(NamedTuple):
 
 class Network(NamedTuple):
     gates: Any  # For each input. Training closes those that do not help.
-    of_entries: Any  # Further inputs, which let an entry differ from the others.
+    of_runs: Any  # Further inputs, which let a run of entries differ from the others.
     perceptron: Perceptron
 
     @classmethod
-    def untrained(cls, rng: np.random.Generator, inputs: int, entries: int) -> "Network":
+    def untrained(cls, rng: np.random.Generator, inputs: int, runs: int) -> "Network":
         """It gives about a standard normal."""
-        sizes = [inputs + _PER_ENTRY] + [_WIDTH] * (_DEPTH - 1)
+        sizes = [inputs + _PER_RUN] + [_WIDTH] * (_DEPTH - 1)
         hidden = [(rng.normal(size=(_WIDTH, x)) / math.sqrt(x), np.zeros(_WIDTH)) for x in sizes]
         spread = np.linspace(-0.9, 0.9, _COMPONENTS)
         bias = np.concatenate([-(spread**2), spread, np.full(_COMPONENTS, -0.2)])
         output, direct = (np.zeros((len(bias), _WIDTH)), bias), np.zeros((len(bias), sizes[0]))
-        return cls(
-            np.ones(inputs), np.zeros(entries * _PER_ENTRY), Perceptron(hidden, output, direct)
-        )
+        return cls(np.ones(inputs), np.zeros(runs * _PER_RUN), Perceptron(hidden, output, direct))
 
-    def __call__(self, inputs: Array, entries: Array) -> Mixture:
-        """`inputs` has a column for each of the `entries`."""
-        own = self.of_entries.reshape(-1, _PER_ENTRY)[entries].T
+    def __call__(self, inputs: Array, runs: Array) -> Mixture:
+        """`inputs` has a column for each case, and `runs` has each one's run."""
+        own = self.of_runs.reshape(-1, _PER_RUN)[runs].T
         outputs = self.perceptron(jnp.vstack([self.gates[:, None] * inputs, own]))
         logits, means, log_sds = outputs.reshape(3, _COMPONENTS, -1)
         rates = _LOGISTIC_SD * jnp.exp(-8 * jnp.tanh(log_sds / 8))

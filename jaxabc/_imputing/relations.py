@@ -72,6 +72,7 @@ class Rules(NamedTuple):
     sums: Linear
     is_sum: Any  # Whether the entry is exactly that.
     is_whole: Any
+    floor: Any  # 0 if it was never negative.
     bounds: Any  # (entries, lower and upper, some): other entries that it never passed, or -1.
 
     @classmethod
@@ -80,21 +81,27 @@ class Rules(NamedTuple):
         sums, is_sum = Linear.fit(values, turns, entries), np.zeros(len(values), bool)
         bounds = np.full((len(values), 2, _MOST_BOUNDS), -1, np.int32)
         for entry in entries:
-            own, terms = values[entry], np.abs(sums.terms(entry, values)).sum(axis=0)
-            rounding = 1e-6 * (terms + np.abs(own) + np.median(np.abs(own))) + 1e-30
-            is_sum[entry] = np.all(np.abs(sums.guess(entry, values) - own) <= rounding)
+            own, terms = values[entry], np.abs(sums.terms(entry, values))
+            rounding = 1e-6 * (terms.sum(axis=0) + np.abs(own) + np.median(np.abs(own))) + 1e-30
+            # A smooth curve nearly follows from its past too, but errors would grow along it.
+            sizes = np.abs(sums.slopes[entry][terms.max(axis=1) > rounding.max()])
+            is_plain = np.allclose(sizes, sizes[:1], rtol=1e-3)
+            is_sum[entry] = is_plain and np.all(np.abs(sums.guess(entry, values) - own) <= rounding)
             for side, holds in enumerate((np.less_equal, np.greater_equal)):
                 seems_to = holds(values[:, :_ROWS_TO_SCREEN], own[:_ROWS_TO_SCREEN]).all(axis=1)
                 others = np.flatnonzero(seems_to & (turns < turns[entry]))
                 others = others[np.argsort(-matrix[entry, others])[:_MOST_BOUNDS]]
                 others = others[holds(values[others], own).all(axis=1)]
                 bounds[entry, side, : len(others)] = others
-        return cls(sums, is_sum, np.all(values == np.round(values), axis=1), bounds)
+        is_whole = np.all(values == np.round(values), axis=1)
+        return cls(sums, is_sum, is_whole, np.where(values.min(axis=1) < 0, -np.inf, 0), bounds)
 
-    def applied(self, entry: Array, drawn: Array, values: Array) -> Array:
-        """The entry's draws, made to obey them."""
+    def applied(self, entry: Array, drawn: Array, values: Array) -> tuple[Array, Array]:
+        """The entry's draws, made to obey them; and whether the earlier ones allowed that."""
         total, (lower, upper) = self.sums.guess(entry, values), self.bounds[entry]
         total = jnp.where(self.is_whole[entry], total.round(), total)
-        low = jnp.max(values[lower], axis=0, where=lower[:, None] >= 0, initial=-jnp.inf)
+        low = jnp.max(values[lower], axis=0, where=lower[:, None] >= 0, initial=self.floor[entry])
         high = jnp.min(values[upper], axis=0, where=upper[:, None] >= 0, initial=jnp.inf)
-        return jnp.where(self.is_sum[entry], total, drawn).clip(low, high)
+        drawn = jnp.where(self.is_sum[entry], total, drawn).clip(low, high)
+        is_exact = ~self.is_sum[entry] | jnp.isclose(drawn, total, 1e-5, 1e-30)
+        return jnp.maximum(drawn, self.floor[entry]), is_exact & (low <= high)

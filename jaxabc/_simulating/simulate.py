@@ -65,7 +65,7 @@ def simulate(
     with Driver(max_seconds, progress, path, key=key) as driver:
         backend, space = Backend.of(prepared(key, traced, driver), None, driver), traced.prior.space
         leaves = evaluate(space, from_prior(random.fold(key, 1), space, n))[0]
-        table, stopped = tabulate(key, backend, leaves, stored)
+        table, stopped = tabulate(key, backend, leaves, n, stored)
     if stopped:
         message = f"The table has {len(table):,} of {n:,} simulations. {stopped.message}"
         warnings.warn(message, ABCWarning, stacklevel=3)
@@ -73,10 +73,10 @@ def simulate(
 
 
 def tabulate(
-    key: Array, backend: Backend, leaves: list[Any], stored: Simulations | None
+    key: Array, backend: Backend, leaves: list[Any], n: int, stored: Simulations | None
 ) -> tuple[Simulations, StopReason | None]:
-    """Simulations at these rows of parameters, and the reason if they were cut short."""
-    run = _Run(key, backend, leaves)
+    """Simulations at these `n` rows of parameters, and the reason if they were cut short."""
+    run = _Run(key, backend, leaves, n)
     if stored is not None:
         run.resume(stored)
     table = backend.driver.drive(run)
@@ -127,9 +127,9 @@ def as_data(model: TracedModel, pieces: list[Any]) -> Any:
 
 
 class _Run:
-    def __init__(self, key: Array, backend: Backend, leaves: list[Any]):
+    def __init__(self, key: Array, backend: Backend, leaves: list[Any], n: int):
         self._backend, self._model, self._driver = backend, backend.model, backend.driver
-        model, n = backend.model, len(leaves[0])
+        model = backend.model
         self._key_data = np.asarray(
             row_keys(random.fold(key, 0), np.arange(n), kind=model.key_kind)
         )

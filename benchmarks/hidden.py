@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -72,13 +71,12 @@ def imputed(name: str, budgets: list[int]) -> Iterator[list[object]]:
     for budget in budgets:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jaxabc.ABCWarning)
-            started, options = time.perf_counter(), {"max_simulations": budget, "progress": False}
+            options = {"max_simulations": budget, "progress": False}
             draws = np.asarray(
                 jaxabc.impute(key, model, posterior, observed, 4000, **options)["state"]
             )
         warns = any(x.category is jaxabc.ABCWarning for x in caught)
-        seconds = f"{time.perf_counter() - started:.0f}"
-        yield [name, f"{budget:,}", *compared(draws, reference), "yes" * warns, seconds]
+        yield [name, f"{budget:,}", *compared(draws, reference), "yes" * warns]
 
 
 def main() -> None:
@@ -86,7 +84,7 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
     parser.add_argument("--budgets", nargs="+", type=int, default=[20_000, 1000])
     given = parser.parse_args()
-    header = ["problem", "simulations", "shift", "widths", "changes", "verdict", "warns", "seconds"]
+    header = ["problem", "simulations", "shift", "widths", "changes", "verdict", "warns"]
     print_table(header, (row for name in given.problems for row in imputed(name, given.budgets)))
 
 

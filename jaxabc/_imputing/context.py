@@ -87,15 +87,15 @@ def owners(variables: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _outline(is_wanted: Array, scores: Array, known: Array, entries: Array) -> Array:
-    """The means of consecutive parts of an array. A single number may depend on any of them."""
+    """Running totals along a whole array, since a single number may depend on any part of it."""
     count = min(len(entries), _PARTS)
 
-    def means() -> Array:
+    def totals() -> Array:
         parts = np.arange(len(entries)) * count // len(entries)
         own = jnp.where(known[entries, None], scores[entries], 0)
-        return jax.ops.segment_sum(own, parts, count) / np.bincount(parts)[:, None]
+        return jax.ops.segment_sum(own, parts, count).cumsum(axis=0)
 
-    return jax.lax.cond(is_wanted, means, lambda: jnp.zeros((count, scores.shape[1])))
+    return jax.lax.cond(is_wanted, totals, lambda: jnp.zeros((count, scores.shape[1])))
 
 
 def _window(entries: Array, anchor: Array) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ _MOST_AT_ONCE, _ATTEMPTS = 4096, 6
 class Imputer(NamedTuple):
     context: Context
     rules: Rules
+    ranges: Any  # The least and the greatest simulated value of each entry.
     run_of: Any  # Each entry's run of neighbours, which its network treats alike.
     network_of: Any  # Each entry's place along the leading axis of the next two.
     inputs: Inputs
@@ -59,7 +60,10 @@ def _filled(key: Array, imputer: Imputer, data_sets: Array, numbers: Array) -> t
         features = context.features(entry, values, scores)
         mixture = network(inputs(features), jnp.full(len(numbers), imputer.run_of[entry]))
         guess, error = context.guess(entry, scores)
-        drawn = ranks.value(variable, guess + error * mixture.sample(random.fold(key, place)))
+        # Just beyond an entry's own range, the next rank may be a far value from another time.
+        (low, _), (_, high) = ranks.interval(variable, ends := imputer.ranges[entry])
+        step = mixture.sample(random.fold(key, place), (low - guess) / error, (high - low) / error)
+        drawn = ranks.value(variable, guess + error * step).clip(*ends)
         drawn, obeys = imputer.rules.applied(entry, drawn, values)
         scores = scores.at[entry].set(ranks.score(variable, drawn))
         return values.at[entry].set(drawn), scores, is_valid & obeys

@@ -55,12 +55,12 @@ def learn(
         cases_for_each = min(values.shape[1] / 2, _MOST_CASES / len(entries))
         runs[entries] = np.arange(len(entries)) * min(cases_for_each / _CASES_IN_A_RUN, 1)
         which[entries] = place
-    imputers = []
+    imputers, ranges = [], np.stack([values.min(axis=1), values.max(axis=1)], axis=1)
     for half in np.array_split(np.arange(values.shape[1]), 2):
         table = jax.device_put((values[:, half], scores[:, half]))
         fitted = [_fit(key, rng, context, table, x, runs, len(drawn)) for x in drawn]
         stacked = jax.tree.map(lambda *xs: np.stack(xs), *fitted)
-        imputers.append(Imputer(context, rules, runs, which, *stacked))
+        imputers.append(Imputer(context, rules, ranges, runs, which, *stacked))
     return imputers
 
 

@@ -39,15 +39,22 @@ class Mixture(NamedTuple):
 
     def log_mass(self, low: Array, width: Array) -> Array:
         """Of an interval."""
+        return jax.nn.logsumexp(self._log_masses(low, width), axis=0)
+
+    def _log_masses(self, low: Array, width: Array) -> Array:
         start, span = self.rates * (low - self.means), self.rates * width
         own = jax.nn.log_sigmoid(start + span) + jax.nn.log_sigmoid(-start)
-        return jax.nn.logsumexp(self.log_weights + own + jnp.log(-jnp.expm1(-span)), axis=0)
+        return self.log_weights + own + jnp.log(-jnp.expm1(-span))
 
-    def sample(self, key: Array) -> Array:
-        choice, level = random.uniform(key, (2, self.means.shape[1]))
-        chosen = jnp.sum(jnp.cumsum(jnp.exp(self.log_weights), axis=0)[:-1] < choice, axis=0)
-        draws = self.means + jax.scipy.special.logit(level) / self.rates
-        return jnp.take_along_axis(draws, chosen[None], axis=0)[0]
+    def sample(self, key: Array, low: Array, width: Array) -> Array:
+        """Within an interval."""
+        choice, share = random.uniform(key, (2, self.means.shape[1]))
+        chances = jax.nn.softmax(self._log_masses(low, width), axis=0)
+        chosen = jnp.sum(jnp.cumsum(chances, axis=0)[:-1] < choice, axis=0, keepdims=True)
+        mean, rate = (jnp.take_along_axis(x, chosen, axis=0)[0] for x in self[1:])
+        start, end = (jax.nn.sigmoid(rate * (x - mean)) for x in (low, low + width))
+        drawn = mean + jax.scipy.special.logit(start + share * (end - start)) / rate
+        return drawn.clip(low, low + width)
 
 
 class Network(NamedTuple):

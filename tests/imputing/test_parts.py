@@ -34,7 +34,8 @@ def test_a_mixtures_draws_fall_in_an_interval_as_often_as_its_mass_says():
     mixture = Mixture(*(np.tile(x, 20_000) for x in (np.log(weights), means, rates)))
     mass = np.sum(weights * np.diff(stats.logistic.cdf([0, 1.8], means, 1 / rates)))
     np.testing.assert_allclose(np.exp(mixture.log_mass(0, 1.8)), mass, rtol=1e-5)
-    share = np.mean(abs(np.asarray(mixture.sample(KEY)) - 0.9) < 0.9)
+    mass /= np.sum(weights * np.diff(stats.logistic.cdf([-2, 2], means, 1 / rates)))
+    share = np.mean(abs(np.asarray(mixture.sample(KEY, -2, 4)) - 0.9) < 0.9)
     assert abs(share - mass) < 4.5 * stats.bernoulli.std(mass) / 20_000**0.5
 
 

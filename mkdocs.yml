@@ -39,23 +39,26 @@ plugins:
 
 nav:
   - Overview: index.md
-  - analysis.md
-  - Methods:
+  - Tutorial: analysis.md
+  - Your model and data:
+      - priors.md
+      - data.md
+      - fast-simulators.md
+      - outside-simulators.md
+      - tables.md
+  - Fitting:
       - infer.md
-      - errors.md
-      - amortise.md
       - rows.md
+      - amortise.md
       - samplers.md
-      - distances.md
-      - diagnostics.md
       - synthetic-likelihood.md
       - model-choice.md
-  - Your model:
-      - data.md
-      - priors.md
-      - fast-simulators.md
+  - After the fit:
+      - errors.md
+      - hidden-states.md
+      - reporting.md
+  - Running it:
       - long-runs.md
-      - tables.md
       - compilation.md
       - scaling.md
       - coming-from.md
@@ -67,6 +70,14 @@ nav:
       - notebooks/5-numpy-simulator-on-a-cluster.ipynb
       - notebooks/6-choosing-a-design.ipynb
       - notebooks/7-a-study-of-decisions.ipynb
+  - Reference:
+      - reference/glossary.md
+      - reference/warnings.md
+      - reference/methods.md
+      - reference/samplers.md
+      - reference/data.md
+      - reference/workers.md
+      - reference/files.md
   - API:
       - api/models.md
       - api/inference.md

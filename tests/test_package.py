@@ -31,7 +31,7 @@ jaxabc.sample(jax.random.key(0), task.model, task.observed, sampler="cop-hybrid"
 
 
 ROOT = Path(__file__).parent.parent
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
 
 
 LAYERS = [
@@ -59,7 +59,11 @@ def python_blocks(page):
 @pytest.mark.example
 @pytest.mark.timeout(900)  # Without the compiler's optimisations, a page may take minutes.
 @pytest.mark.filterwarnings("error::jaxabc.ABCWarning")
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    list(filter(python_blocks, PAGES)),
+    ids=lambda page: str(page.relative_to(ROOT / "docs")),
+)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "page"}

@@ -1,7 +1,7 @@
 """What the file of a `Result` holds, under names of its own.
 
-docs/long-runs.md describes the entries. A change to them needs a new version, a migration from the
-last one, and a fixture in tests/data.
+docs/reference/files.md describes the entries. A change to them needs a new version, a migration
+from the last one, and a fixture in tests/data.
 """
 
 import os

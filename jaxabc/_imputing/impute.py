@@ -78,9 +78,8 @@ def impute(
     if (budget := whole_number("max_simulations", max_simulations)) < _LEAST_BUDGET:
         raise ValueError(f"max_simulations is {budget}. Give at least {_LEAST_BUDGET}.")
     simulating, choosing, learning, checking, drawing, filling = random.split(key, 6)
-    traced = TracedModel(
-        model.replace(summary=None), random.key_kind(key), False, may_be_fixed=True
-    )
+    raw = model.replace(summary=None)
+    traced = TracedModel(raw, random.key_kind(key), unconstrained=False, may_be_fixed=True)
     thetas = parameters_from(random.split(drawing), traced.prior, posterior, max(n, _LEAST_DRAWS))
     path, found = open_checkpoint(checkpoint, resume)
     stored = own_run(found, "impute", Simulations._read, Simulations)

@@ -36,10 +36,8 @@ class Linear(NamedTuple):
             slopes = np.linalg.solve(matrix[np.ix_(parents, parents)], matrix[parents, entry])
             found.sd[entry] *= max(1 - slopes @ matrix[parents, entry], 0) ** 0.5
             slopes *= sd[entry] / sd[parents]
-            found.parents[entry, : len(parents)], found.slopes[entry, : len(parents)] = (
-                parents,
-                slopes,
-            )
+            found.parents[entry, : len(parents)] = parents
+            found.slopes[entry, : len(parents)] = slopes
             found.intercept[entry] -= slopes @ mean[parents]
         return found
 

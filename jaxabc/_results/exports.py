@@ -46,22 +46,18 @@ def data_groups(
     for name, (_, values, axes, draws) in zip(names, arrays, strict=True):
         if not np.isnan(values).all():
             found.groups["observed_data"][name] = values
-        if draws is not None:
-            # ArviZ gives an observed number one axis.
-            found.groups.setdefault("posterior_predictive", {})[name] = draws.reshape(
-                1, len(draws), *(values.shape or [1])
-            )
-        found.dims[name] = [f"{name}_dim_{i}" for i in range(values.ndim)]
+        if draws is not None:  # ArviZ gives an observed number one axis.
+            shaped = draws.reshape(1, len(draws), *(values.shape or [1]))
+            found.groups.setdefault("posterior_predictive", {})[name] = shaped
+        dims = found.dims[name] = [f"{name}_dim_{i}" for i in range(values.ndim)]
         for place, index in enumerate(axes):
-            if index is not None and index.is_unique and index.nlevels == 1:
-                is_free = index.name not in (*names, "chain", "draw", "summary", *found.dims[name])
-                if (
-                    isinstance(index.name, str)
-                    and is_free
-                    and index.equals(found.coords.get(_safe(index.name), index))
-                ):
-                    found.dims[name][place] = _safe(index.name)
-                found.coords[found.dims[name][place]] = index.rename(None)
+            if index is None or not index.is_unique or index.nlevels > 1:
+                continue
+            own = _safe(index.name) if isinstance(index.name, str) else dims[place]
+            is_taken = own in (*names, *dims, "chain", "draw")
+            if not is_taken and index.equals(found.coords.get(own, index)):
+                dims[place] = own
+            found.coords[dims[place]] = index.rename(None)
     return found
 
 

@@ -22,6 +22,7 @@ from jaxabc._results.records import ShortRecord
 from jaxabc._results.roles import Roles
 
 _DRAWS, _LEAST_ESS, _LEAST_SHARE_OF_ESS = 2048, 100, 0.1
+_SHARE_INDEPENDENT = 0.1  # Of the draws in a chain, roughly.
 _STEP, _MOST_BEYOND = 0.5, 0.01  # A step from each draw, in sds; and the share that may leave.
 
 
@@ -45,14 +46,13 @@ class NewPrior(NamedTuple):
                 "Give a whole prior, such as model.prior | {name: distribution}."
             )
         values = new.space.parameters(jnp.zeros(new.space.size))
-        for name, value, is_count in zip(
-            given, values, new.atlas.counts(new.space.discrete), strict=True
-        ):
-            is_fixed, own = name in new.atlas.fixed, np.asarray(leaves[name])
-            is_alike = (
-                np.all(own == np.asarray(value)) if is_fixed else is_count == np.all(own % 1 == 0)
-            )
-            if is_fixed != (name in roles.fixed) or not is_alike:
+        counts = new.atlas.counts(new.space.discrete)
+        for name, value, is_count in zip(given, jax.device_get(values), counts, strict=True):
+            own, is_fixed = np.asarray(leaves[name]), name in new.atlas.fixed
+            # A fixed parameter varies if it is a function of the others.
+            has_other_value = np.all(own == own[0]) and np.any(own[0] != value)
+            differs = has_other_value if is_fixed else is_count != np.all(own % 1 == 0)
+            if differs or is_fixed != (name in roles.fixed):
                 raise ValueError(
                     f"The new prior changes whether {name} is fixed or whole, or its fixed value. "
                     "The old simulations cannot serve for that, so fit the new model."
@@ -177,11 +177,10 @@ def by_likelihood(
     space: Space, likelihood: Any, pool: Pool, weights: Any
 ) -> tuple[Pool, list[Finding]]:
     """New draws from the new prior times the likelihood. It starts from the reweighted pool."""
-    rng, shares = (
-        np.random.default_rng(0),
-        np.stack([weights, np.exp(pool.log_weights)]).mean(0, float),
+    shares = weights + np.exp(pool.log_weights, dtype=float)
+    cloud = np.random.default_rng(0).choice(
+        np.asarray(pool.points), _DRAWS, p=shares / shares.sum()
     )
-    cloud = np.asarray(pool.points)[rng.choice(len(shares), _DRAWS, p=shares / shares.sum())]
     found = weighing.weigh(jax.random.key(0), space, likelihood, jnp.asarray(cloud), is_last=True)
     is_beyond = found.is_uncovered or found.is_unusual
     return found.pool, [finding("prior_beyond_simulations")] if is_beyond else []
@@ -193,12 +192,10 @@ def by_weights(space: Space, pool: Pool, weights: Any) -> Pool:
         pool = pool._replace(log_weights=np.log(weights))
     if pool.proposal is None:
         return pool
-    fitted = smoothing.density(
-        space, pool.points, weights, _LEAST_SHARE_OF_ESS / np.sum(weights**2)
-    )
-    return pool._replace(
-        proposal=fitted, log_mass=density.log_mass(jax.random.key(0), fitted, space)
-    )
+    ess = _SHARE_INDEPENDENT / np.sum(weights**2)
+    fitted = smoothing.density(space, pool.points, weights, ess)
+    log_mass = density.log_mass(jax.random.key(0), fitted, space)
+    return pool._replace(proposal=fitted, log_mass=log_mass)
 
 
 def resampled(replicates: Replicates, log_ratios: np.ndarray) -> Replicates:

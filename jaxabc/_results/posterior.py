@@ -281,13 +281,11 @@ class Posterior(Weighted):
             observed: the data to pair with them. A posterior from `refine` does not keep its own.
         """
         self._require_single("to_arviz")
-        summaries, chains = (
-            (self._origin.names, np.asarray(self._observed)),
-            self._origin.num_chains,
-        )
+        summaries = self._origin.names, np.asarray(self._observed)
         observed = self._record.data if observed is None and self._record else observed
         data = exports.data_groups(summaries, observed, predictions)
         facts = {"num_simulations": self.num_simulations} | exports.warning_of(self)
+        chains = self._origin.num_chains
         weighted = self.particles, self.weights, num_draws or (None if chains else 4000)
         return exports.to_arviz(*weighted, data, facts, chains or 1)
 

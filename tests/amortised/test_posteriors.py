@@ -178,3 +178,17 @@ def test_two_modes_and_a_constraint():
     truth = truth[truth[:, 1] > -truth[:, 0]]
     assert np.all(draws[:, 1] > -np.abs(draws[:, 0])) and 0.35 < np.mean(draws[:, 0] > 0) < 0.65
     assert_draws(np.c_[np.abs(draws[:, 0]), draws[:, 1]], truth.mean(0), truth.std(0), ess=81)
+
+
+def test_its_posterior_takes_a_derived_column_and_another_prior(tmp_path):
+    posterior = trained().posterior(KEY, DATA).derive(twice=lambda theta: 2 * theta["mu"])
+    (mean, sd), prior = exact(DATA), MEAN.prior["mu"]
+    assert_draws(posterior.sample(KEY, 4000)["twice"], 2 * mean, 2 * sd)
+    # This prior is the old one times a second likelihood, as exact as the first and centred lower.
+    product = jaxabc.Prior(
+        lambda key: prior.sample(seed=key),
+        lambda mu: prior.log_prob(mu) - ((mu - mean + sd) / sd) ** 2 / 2,
+    )
+    posterior.with_prior(MEAN.prior | {"mu": product}).save(tmp_path / "changed.npz")
+    draws = jaxabc.load(tmp_path / "changed.npz").sample(KEY, 4000)
+    assert_draws(draws["twice"], 2 * mean - sd, 2**0.5 * sd)

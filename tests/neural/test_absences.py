@@ -57,6 +57,12 @@ def test_ragged_output_gives_the_exact_posterior_and_resumes(tmp_path):
     posterior = jaxabc.infer(KEY, model, EVENTS, max_simulations=3000, checkpoint=tmp_path / "run")
     assert_moments(posterior, *EXACT, ess=ESS)
     assert posterior.num_failed == 0 and posterior.num_simulations == 3000
+    table = posterior.simulations
+    is_near, counts = table.parameters["rate"] < 15, np.isfinite(table.data).sum(axis=1)
+    assert (
+        abs(np.mean((counts - table.parameters["rate"])[is_near]))
+        < 4.5 * (15 / is_near.sum()) ** 0.5
+    )
     resumed = jaxabc.infer(KEY, model, EVENTS, max_simulations=3000, resume=tmp_path / "run")
     assert_moments(resumed, *EXACT, ess=ESS)
     for data in EVENTS, EVENTS[:5]:

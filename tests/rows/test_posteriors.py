@@ -137,3 +137,19 @@ def test_a_stored_posterior_opens_whole():
     assert np.all(abs(table["50%"] - MEANS) < 2 * table["error"]) and all(table["error"] < SDS)
     found = stored.log_likelihood({"level": 2.0, "slope": -1.0}, {"x": 0.0, "y": np.array([2, 3])})
     np.testing.assert_allclose(found, stats.norm.logpdf([0, 1]), atol=0.15)
+
+
+def test_it_takes_derived_columns_and_another_shared_prior(posterior, tmp_path):
+    derived = posterior.derive(gap=lambda theta: theta["level"][0] - theta["level"][1])
+    changed = derived.with_prior(PRIOR | {"mean": dist.Normal(0.0, 1.0)})
+    changed.save(tmp_path / "changed.npz")
+    table = (loaded := jaxabc.load(tmp_path / "changed.npz", MODEL)).table()
+    assert table.equals(changed.table()) and list(table.index) == ["gap", *LABELS]
+    np.testing.assert_allclose(table["mean"]["gap"], table["mean"].iloc[1] - table["mean"].iloc[2])
+    # A normal prior adds its precision, and the old one is taken away.
+    sd = (SDS[5] ** -2 + 1 - 1 / 9) ** -0.5
+    assert abs(table["mean"]["mean"] - MEANS[5] * (sd / SDS[5]) ** 2) < 4.5 * sd / WORTH**0.5
+    data = loaded.to_arviz(100, predictions=jaxabc.predict(KEY, MODEL, loaded, 30))
+    assert data.posterior_predictive["y"].sizes == {"chain": 1, "draw": 30, "row": 60}
+    with pytest.warns(jaxabc.ABCWarning, match="where little was simulated"):
+        posterior.with_prior(PRIOR | {"slope": dist.Normal(0.0, 0.05)})

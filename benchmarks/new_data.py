@@ -18,14 +18,17 @@ from benchmarks.references import flat
 from benchmarks.timing import print_table
 from benchmarks.verdicts import LEVELS, verdict
 
-PRIOR = {
-    "contacts": dist.LogNormal(-0.7, 0.7),
-    "days": dist.LogNormal(1.5, 0.5),
-    "first cases": dist.LogNormal(2.0, 1.5),
-    "reported": dist.Beta(2.0, 2.0),
-}
 TRUTH = {"contacts": 0.5, "days": 4.0, "first cases": 20.0, "reported": 0.3}
 PEOPLE, BEFORE, AFTER = 20_000, 35, 42
+
+
+def prior_of(spread: float) -> dict[str, Any]:
+    return {
+        "contacts": dist.LogNormal(-0.7, 0.7 * spread),
+        "days": dist.LogNormal(1.5, 0.5 * spread),
+        "first cases": dist.LogNormal(2.0, 1.5 * spread),
+        "reported": dist.Beta(2.0, 2.0),
+    }
 
 
 def expected(theta: Any, days: int) -> Any:
@@ -48,10 +51,11 @@ def log_likelihood(theta: Any, cases: Any) -> Any:
     return dist.Poisson(expected(theta, AFTER)).log_prob(cases).sum()
 
 
-def rows(budgets: list[int], seeds: int) -> Iterator[list[object]]:
-    earlier, model = (jaxabc.Model(PRIOR, partial(simulate, days=x)) for x in (BEFORE, AFTER))
+def rows(budgets: list[int], seeds: int, spread: float) -> Iterator[list[object]]:
+    prior = prior_of(spread)
+    earlier, model = (jaxabc.Model(prior, partial(simulate, days=x)) for x in (BEFORE, AFTER))
     cases = simulate(jax.random.key(2026), TRUTH, AFTER).astype(int)
-    exact = reference(Problem(PRIOR, model.simulator, log_likelihood, TRUTH), cases)
+    exact = reference(Problem(prior, model.simulator, log_likelihood, TRUTH), cases)
     infer = partial(jaxabc.infer, progress=False)
     old = infer(jax.random.key(100), earlier, cases[:BEFORE], max_simulations=20_000)
     for budget in budgets:
@@ -69,6 +73,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budgets", nargs="+", type=int, default=[500, 1000, 3000, 10_000])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--spread", type=float, default=1, help="times the priors' log sds")
     warnings.simplefilter("ignore", jaxabc.ABCWarning)
     header = ["simulations", "guided", "shifts", "widths", "verdicts"]
     print_table(header, rows(**vars(parser.parse_args())))

@@ -15,13 +15,17 @@ from jaxabc._numerics import random
 
 _MORE = "Raise max_simulations."
 _DRAWS_TO_RANK, _COMPARED = 19, 2000  # The truth lies within 19 draws nine times in ten.
-_LEAST_COVERAGE, _MOST_SHIFT, _MOST_RATIO = 0.85, 0.4, 2.0
+_LEAST_COVERAGE, _MOST_SHIFT, _MOST_RATIO = 0.85, 0.25, 1.6
+_FEW = 1500  # With fewer simulations the benchmarks were often off, though the halves agreed.
 
 
 def of_simulations(count: int, usable: int, stopped: StopReason | None) -> Iterator[Finding]:
     if stopped:
         message = f"It stopped early, and learned from the first {count:,} simulations."
         yield finding("stopped_early", message, "With checkpoint= and resume=, it can go on.")
+    if usable < _FEW:
+        message = f"With {usable:,} simulations, the draws may be half an sd off or too wide."
+        yield finding("large_error", message, "Raise max_simulations to 3,000 or more.")
     if usable < 0.95 * count:
         message = f"{count - usable:,} of {count:,} simulations failed or had NaN."
         yield Finding("many_failures", message, "The draws hold only for runs that do not.")

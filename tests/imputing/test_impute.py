@@ -153,6 +153,18 @@ def test_it_warns_of_networks_that_are_too_sure_or_disagree(monkeypatch):
         quickly()
 
 
+@pytest.mark.slow
+def test_it_warns_of_few_simulations_and_of_failures():
+    def failing(key, theta):
+        return jnp.where(theta[0] > MEAN[0], jnp.nan, wandering(key, theta)["reading"])
+
+    model = MODEL.replace(simulator=failing)
+    with pytest.warns(
+        jaxabc.ABCWarning, match="may be half an sd off .* of 400 simulations failed"
+    ):
+        jaxabc.impute(KEY, model, POSTERIOR, OBSERVED["reading"], 10, max_simulations=400)
+
+
 def test_bad_input_is_refused_before_any_simulation_is_spent():
     with pytest.raises(ValueError, match="must have NaN for each entry to draw"):
         quickly({"state": np.zeros(DAYS), "reading": np.zeros(DAYS)})

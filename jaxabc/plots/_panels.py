@@ -36,7 +36,8 @@ def legend(figure: Any, handles: list[Any], labels: Iterable[Any], is_outside: b
     # Matplotlib would drop a label that starts with an underscore.
     blanks = ["-"] * len(handles)
     place = "outside " * is_outside + "upper center"
-    drawn = figure.legend(handles, blanks, loc=place, ncols=4, frameon=False)
+    across = 4 if figure.get_figwidth() >= 6 else 2
+    drawn = figure.legend(handles, blanks, loc=place, ncols=across, frameon=False)
     for text, label in zip(drawn.get_texts(), labels, strict=True):
         text.set_text(literal(str(label)))
 

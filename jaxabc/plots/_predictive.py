@@ -29,7 +29,7 @@ def predictive(replicates: PyTree, observed: Any) -> "Figure":
     images = [x for x in panels if x.observed.ndim == 2]
     others = [x for x in panels if x.observed.ndim < 2]
     count = 4 * len(images) + len(others)
-    figure, axes = grid(count, width=5 if count <= 2 else 3.2, across=4 if images else None)
+    figure, axes = grid(count, width={1: 6, 2: 5}.get(count, 3.2), across=4 if images else None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Of entries that are always NaN.
         for place, image in enumerate(images):

@@ -23,6 +23,8 @@ def tidy(table: Any, wanted: Container[Any] = ()) -> Any:
     names = table.keys()
     if len(names) == 1 and isinstance(names[0], str) and table.size:
         _refuse_separators(names[0], table.to_numpy().flat[0])
+    if not len(names) and isinstance(table.index.name, str) and len(table):  # Read as the index.
+        _refuse_separators(table.index.name, table.index[0])
     if names.inferred_type not in ("string", "mixed") or not names.is_unique:
         return table
     unnamed = [x for x in names if _UNNAMED.fullmatch(str(x)) and x not in wanted]
@@ -86,10 +88,26 @@ def naming_faults(what: str, tree: Any) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, KeyError, IndexError) as error:
-        for table in filter(is_pandas, jax.tree.leaves(tree)):
-            if fault := _fault(table):
-                raise ValueError(f"In the {what}, {fault}") from error
+        tables = list(filter(is_pandas, jax.tree.leaves(tree)))
+        if fault := next(filter(None, map(_fault, tables)), None):
+            raise ValueError(f"In the {what}, {fault}") from error
+        if empty := [name for table in tables for name in _empty_columns(table)]:
+            # It may be a hidden state, so the first cause is kept.
+            advice = "Unless that is meant, drop it or check the file."
+            message = f"{error} In the {what}, the column {empty[0]!r} is empty. {advice}"
+            raise ValueError(message) from error
         raise
+
+
+def _as_frame(table: Any) -> Any:
+    """A Series is a row if its entries have names."""
+    if table.ndim == 2:
+        return table
+    return table.to_frame().T if table.index.inferred_type == "string" else table.to_frame()
+
+
+def _empty_columns(table: Any) -> list[Any]:
+    return [name for name, x in _as_frame(table).items() if len(x) > 1 and x.isna().all()]
 
 
 def _fault(table: Any) -> str | None:
@@ -98,17 +116,9 @@ def _fault(table: Any) -> str | None:
             f"the table with the columns {list(table.keys()[:12])} has no rows. Check the file, "
             "and any selection of rows."
         )
-    if table.ndim == 1:  # It is a row if its entries have names.
-        table = table.to_frame().T if table.index.inferred_type == "string" else table.to_frame()
-    faults = (
-        text_fault(name, column) for name, column in table.items() if column.dtype.kind == "O"
-    )
-    empty = (
-        f"the column {name!r} is empty. Drop it, or check the file."
-        for name, column in table.items()
-        if len(table) > 1 and column.isna().all()
-    )
-    return next(filter(None, faults), None) or next(empty, None)
+    columns = _as_frame(table).items()
+    faults = (text_fault(name, column) for name, column in columns if column.dtype.kind == "O")
+    return next(filter(None, faults), None)
 
 
 def text_fault(name: Any, column: Any) -> str | None:

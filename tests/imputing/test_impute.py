@@ -1,6 +1,7 @@
 """`impute` against closed forms and quadrature."""
 
 import dataclasses
+import io
 
 import jax
 import jax.numpy as jnp
@@ -170,6 +171,11 @@ def test_bad_input_is_refused_before_any_simulation_is_spent():
         quickly({"state": np.zeros(DAYS), "reading": np.zeros(DAYS)})
     with pytest.raises(ValueError, match=r"found shape \(10,\), expected shape \(16,\)"):
         quickly(OBSERVED | {"reading": READINGS})
+    frame = pd.DataFrame(OBSERVED)
+    with pytest.raises(ValueError, match=r"found shape \(10,\), expected shape \(16,\)"):
+        quickly(frame[:10])
+    with pytest.raises(ValueError, match="wrong separator"):
+        quickly(pd.read_csv(io.StringIO(frame.rename_axis("day").to_csv(sep=";")), index_col=0))
     with pytest.raises(ValueError, match="at most 5,000"):
         wide = MODEL.replace(simulator=lambda key, theta: wandering(key, theta, 3000))
         jaxabc.impute(KEY, wide, POSTERIOR, OBSERVED, 10)

@@ -38,9 +38,8 @@ def unlike_data(
     known = entries.num_parameters + np.flatnonzero(~np.isnan(entries.observed))
     if not len(known):
         return
-    low, high = np.asarray(context.ranks.quantiles)[np.asarray(context.variable)[known]][
-        :, [0, -1]
-    ].T
+    ranges = np.asarray(context.ranks.quantiles)[:, [0, -1]]
+    low, high = ranges[np.asarray(context.variable)[known]].T
     worst = known[(given[known, 0] < low) | (given[known, 0] > high)]
     both = np.hstack([given[:, :_COMPARED], simulated[:, :_COMPARED]])
     scores = np.asarray(scores_of(context.ranks, context.variable, np.nan_to_num(both)))

@@ -103,13 +103,12 @@ def _window(entries: Array, anchor: Array) -> tuple[Array, Array]:
     rows = min(len(entries), max(_WINDOW // entries.shape[1], _LEAST_ROWS))
     first = jnp.clip(anchor[0].astype(int) - rows // 2, 0, len(entries) - rows)
     places = np.indices((rows, entries.shape[1])).reshape(2, -1).T + first * np.array([1, 0])
-    return jax.lax.dynamic_slice_in_dim(entries, first, rows).ravel(), jnp.nan_to_num(
-        places - anchor
-    )
+    own = jax.lax.dynamic_slice_in_dim(entries, first, rows)
+    return own.ravel(), jnp.nan_to_num(places - anchor)
 
 
 def _neighbours(known: Array, offsets: Array, is_field: bool) -> tuple[Array, Array]:
-    """Their places. For one that is not known the nearest that is stands in, from a distance."""
+    """The place of the known entry that is nearest to each neighbour, and its distance from it."""
     wanted = np.array(_NEIGHBOURS_IN_A_FIELD if is_field else _NEIGHBOURS_IN_A_SERIES)
     distances = jnp.where(known, jnp.abs(offsets - wanted[:, None]).sum(axis=2), jnp.inf)
     return distances.argmin(axis=1), distances.min(axis=1)

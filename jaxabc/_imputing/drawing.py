@@ -23,14 +23,14 @@ class Imputer(NamedTuple):
     context: Context
     rules: Rules
     ranges: Any  # The least and the greatest simulated value of each entry.
-    run_of: Any  # Each entry's run of neighbours, which its network treats alike.
+    run_of: Any  # Each entry's run: a stretch of neighbours that its network treats alike.
     network_of: Any  # Each entry's place along the leading axis of the next two.
     inputs: Inputs
     networks: Network
 
 
 def fill_by_all(key: Array, imputers: Sequence[Imputer], values: np.ndarray) -> np.ndarray:
-    """`values` has a row for each entry, and a column for each data set. They take turns."""
+    """`values` has a row for each entry, and a column for each data set. The imputers alternate."""
     filled, block = np.empty_like(values), min(hardware.in_use().batch, _MOST_AT_ONCE)
     for place, imputer in enumerate(imputers):
         own = np.arange(place, values.shape[1], len(imputers), dtype=np.int32)

@@ -21,9 +21,10 @@ from jaxabc._numerics import linalg, random, training
 
 _RECIPE = training.Recipe(batch=512, rate=1e-2, most_held=2**13, checks=20, is_deep=True)
 _DECAY, _GATE_DECAY, _MOST_STEPS = 0.02, 0.1, 3000
-_MOST_INPUTS, _CASES_IN_A_RUN = 96, 2000
+_MOST_INPUTS = 96
+_CASES_IN_A_RUN = 2000  # Neighbouring entries are treated alike until they have so many cases.
 _BLOCK, _BLOCKS_AT_ONCE, _MOST_CASES = 32, 256, 2**18  # A block is of one entry's simulations.
-_MOST_PRODUCTS, _SIMULATIONS_TO_ALIGN = 2e10, 2000
+_MOST_PRODUCTS, _SIMULATIONS_TO_ALIGN = 2e10, 2000  # The former bounds a covariance's cost.
 
 
 class Cases(NamedTuple):

@@ -45,10 +45,8 @@ class Command:
             status = _run(command, folder)
             try:
                 if status:
-                    ended = (
-                        f"was ended by signal {-status}" if status < 0 else f"exited with {status}"
-                    )
-                    raise ChildProcessError(f"The program {ended}: {_stderr(folder)}")
+                    how = "was ended by signal" if status < 0 else "exited with"
+                    raise ChildProcessError(f"The program {how} {abs(status)}: {_stderr(folder)}")
                 return self.read(folder)
             except Exception as error:
                 error.add_note(f"The command was: {shlex.join(command)}")
@@ -101,11 +99,8 @@ def _text(value: Any) -> str:
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     number: Any = np.asarray(value).reshape(())[()]
-    return (
-        np.format_float_positional(number, trim="-")
-        if number.dtype.kind == "f"
-        else str(int(number))
-    )
+    is_float = number.dtype.kind == "f"
+    return np.format_float_positional(number, trim="-") if is_float else str(int(number))
 
 
 def _run(command: list[str], folder: Path) -> int:

@@ -180,12 +180,8 @@ def propose(
     space, schedule, last = problem.space, problem.schedule, state.round
     widening, drawing = (problem.stream(_PROPOSING, 2 * last.due + i) for i in (0, 1))
     widened = weighing.widen(widening, space, estimate.likelihood, state.cloud, estimate.posterior)
-    seen = (
-        selection,
-        estimate.fitted.distances,
-        (points, np.int32(last.planned)),
-        _most_modes(problem),
-    )
+    tried = points, np.int32(last.planned)
+    seen = selection, estimate.fitted.distances, tried, _most_modes(problem)
     proposal, change = proposing.next_proposal(estimate.posterior, widened, state.region, *seen)
     following = schedule.after(last, jax.device_get(change))
     points, cloud, region = _drawn(

@@ -83,9 +83,9 @@ def fields(contents: Contents, record: Record | None) -> tuple[Any, ...]:
     counts, reason = (draws["num_simulations"], draws["num_failed"]), facts["stop_reason"]
     found = record.findings if record else findings(facts.get("findings", []))
     made = facts["made_by"], tuple(facts["names"]), facts["unconstrained"]
-    roles = (
-        Roles.read(facts) if "fixed" in facts else Roles(fixed_in(draws["particles"], pool.points))
-    )
+    roles = Roles.read(facts)
+    if "fixed" not in facts:
+        roles = Roles(fixed_in(draws["particles"], pool.points))
     if record is not None:
         record.data = values.restored(groups.get("data"))
     return (

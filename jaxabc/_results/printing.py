@@ -28,10 +28,8 @@ def statistics(particles: PyTree, weights: ArrayLike, turning: Any = ()) -> dict
     named, shares = columns(particles), np.asarray(weights, float)
     if not (named and np.isfinite(shares).all()):
         return {}
-    values, starts = (
-        np.stack([*named.values()], axis=1, dtype=float),
-        angles.starts_of(named, turning),
-    )
+    values = np.stack([*named.values()], axis=1, dtype=float)
+    starts = angles.starts_of(named, turning)
     mean = np.average(values, axis=0, weights=shares)
     sd = np.average((values - mean) ** 2, axis=0, weights=shares) ** 0.5
     if turning:

@@ -43,11 +43,7 @@ class RowPosterior(Posterior):
 
     @classmethod
     def of_rows(
-        cls,
-        record: RowRecord,
-        particles: PyTree,
-        reason: StopReason,
-        roles: Roles,
+        cls, record: RowRecord, particles: PyTree, reason: StopReason, roles: Roles
     ) -> "RowPosterior":
         done, points = record.checkpoint, record.fit.points
         counts, size = (done.num_simulations, done.num_failed), len(jax.tree.leaves(particles)[0])
@@ -141,13 +137,11 @@ class RowPosterior(Posterior):
         done, (groups, facts, _) = Checkpoint.read_from(contents), contents
         assert done is not None
         layout, findings = Layout.of(groups["example"]), list(map(Finding._make, facts["findings"]))
-        record, reason = (
-            RowRecord(done, layout, findings, groups.get("log_prior")),
-            facts["stop_reason"],
-        )
+        record = RowRecord(done, layout, findings, groups.get("log_prior"))
+        reason = StopReason[facts["stop_reason"]]
         if groups.get("replicates"):
             record.replicates = Replicates(**groups["replicates"])
-        found = cls.of_rows(record, groups["particles"], StopReason[reason], Roles.read(facts))
+        found = cls.of_rows(record, groups["particles"], reason, Roles.read(facts))
         origin = found._origin._replace(has_new_prior=facts.get("has_new_prior", False))
         return dataclasses.replace(found, _origin=origin)
 

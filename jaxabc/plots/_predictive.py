@@ -58,12 +58,9 @@ def _panels(whole: Paired) -> Iterator[Paired]:
             where = ", ".join(str(place) if i == axis else ":" for i in range(len(shape)))
             labels = _labels(axes[axis])
             own = f"{name}[{where}]" if labels is None else f"{name}: {labels[place]}"
-            parts = (
-                observed.take(place, axis),
-                axes[:axis] + axes[axis + 1 :],
-                draws.take(place, axis + 1),
-            )
-            yield from _panels(Paired(own.removeprefix("data: "), *parts))
+            others, drawn = axes[:axis] + axes[axis + 1 :], draws.take(place, axis + 1)
+            part = Paired(own.removeprefix("data: "), observed.take(place, axis), others, drawn)
+            yield from _panels(part)
 
 
 def _labels(index: Any) -> list[str] | None:
@@ -79,9 +76,8 @@ def _positions(axis: Any, index: Any, length: int) -> Any:
     if (labels := _labels(index)) is not None:
         step = -(-length // _MOST_TICKS)
         axis.set_ticks(range(0, length, step), list(map(literal, labels[::step])))
-        axis.set_tick_params(
-            labelrotation=90 * (axis.axis_name == "x" and len("".join(labels)) > 30)
-        )
+        is_crowded = axis.axis_name == "x" and len("".join(labels)) > 30
+        axis.set_tick_params(labelrotation=90 * is_crowded)
     if index is None or labels is not None:
         return np.arange(length)
     if index.dtype.kind not in "iuf":
@@ -114,9 +110,8 @@ def _image(axes: Any, panel: Paired) -> None:
     name, observed, labels, draws = panel
     shown = {"observed": observed, "one draw": draws[0], "mean": np.nanmean(draws, axis=0)}
     low, high = np.nanquantile(np.stack([*shown.values()]), [0.005, 0.995])
-    for ax, (title, values) in zip(
-        axes, (shown | {"sd": np.nanstd(draws, axis=0)}).items(), strict=True
-    ):
+    shown["sd"] = np.nanstd(draws, axis=0)
+    for ax, (title, values) in zip(axes, shown.items(), strict=True):
         colours = {"cmap": "magma", "vmin": 0} if title == "sd" else {"vmin": low, "vmax": high}
         rows, columns = map(_positions, (ax.yaxis, ax.xaxis), labels, observed.shape)
         half = [np.ptp(x) / (len(x) - 1) / 2 * np.sign(x[-1] - x[0]) for x in (columns, rows)]

@@ -65,6 +65,19 @@ def test_each_simulation_has_an_empty_folder_and_a_relative_program_is_found(tmp
     assert len(set(folders)) == 12 and not any(map(os.path.exists, folders))
 
 
+def test_the_environment_holds_still_while_threads_start_programs():
+    seen = []
+
+    class Watching(ThreadPoolExecutor):
+        def submit(self, *task):
+            seen.append(dict(os.environ))
+            return super().submit(*task)
+
+    with Watching(2) as pool:
+        jaxabc.simulate(KEY, model_of(["true"], lambda folder: 1, executor=pool), 3)
+    assert seen == [dict(os.environ)] * 3
+
+
 def test_a_failure_shows_the_end_of_stderr():
     failing = [sys.executable, "-c", "import sys; sys.exit('.' * 9000 + 'no such species')"]
     with pytest.raises(ChildProcessError, match=r"exited with 1: \.+no such species"):

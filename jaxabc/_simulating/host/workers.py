@@ -8,7 +8,7 @@ import queue
 import time
 import weakref
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -95,7 +95,10 @@ class Workers:
         if self._executor is None:
             self._waiting.append((call, deliver))
             return
-        with off_the_accelerator():  # A pool starts its processes as calls are submitted.
+        # A pool starts its processes as calls are submitted. But a thread that starts a program
+        # fails if the environment changes at that moment.
+        has_threads = isinstance(self._executor, ThreadPoolExecutor | DaskCalls)
+        with contextlib.nullcontext() if has_threads else off_the_accelerator():
             future = self._executor.submit(_SERVE, *self._task(call, carried))
         self._running[future] = call, deliver
         future.add_done_callback(self._note_finished)

@@ -110,7 +110,7 @@ def draw(keys: Array, target: LogDensity, pool: Pool) -> Array:
         return points, jnp.where(accept, new_ratio, log_ratio)
 
     start = (
-        pool.points[random.choices(keys, pool.log_weights)],
+        pool.points[random.choices(keys, pool.log_weights)].astype(float),
         jnp.full(len(keys), -jnp.inf, float),
     )
     return jax.lax.fori_loop(0, 1 + _MOVES, move, start)[0]

@@ -28,7 +28,8 @@ class Ranks(NamedTuple):
     def _levels(self, variable: Any, values: Array) -> tuple[Array, Array]:
         own = self.quantiles[variable]
         low = jnp.minimum(jnp.searchsorted(own, values), _SIZE - 1)
-        return low / _SIZE, jnp.maximum(jnp.searchsorted(own, values, "right"), low + 1) / _SIZE
+        high = jnp.maximum(jnp.searchsorted(own, values, "right"), low + 1)
+        return low.astype(float) / _SIZE, high.astype(float) / _SIZE
 
     def score(self, variable: Any, values: Array) -> Array:
         return ndtri(sum(self._levels(variable, values)) / 2)

@@ -89,6 +89,12 @@ def test_a_fit_of_the_first_days_serves_a_longer_model():
 
 
 @pytest.mark.slow
+def test_it_works_in_float64(float64):
+    assert_joint(filled := quickly())
+    assert filled["state"].dtype == np.float64
+
+
+@pytest.mark.slow
 def test_its_compiled_parts_lower_for_accelerators():
     assert {"_filled", "_cases", "_trained"} <= assert_lowers_for_accelerators(quickly)
 

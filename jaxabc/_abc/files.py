@@ -15,7 +15,6 @@ from jaxabc._abc.engine.state import Info, Ledger, Record, State
 from jaxabc._abc.unfinished import Unfinished
 from jaxabc._files import storage
 from jaxabc._findings import Finding
-from jaxabc._model.identity import fixed_in
 from jaxabc._model.probe import Probe
 from jaxabc._numerics import counter
 from jaxabc._numerics.layout import PyTree
@@ -145,7 +144,7 @@ def read_result(groups: Groups, facts: dict[str, Any], version: int) -> dict[str
         kernel=facts["kernel"],
         repeats=facts["repeats"],
         first_failure=facts.get("first_failure"),
-        roles=Roles.read(facts) if "fixed" in facts else Roles(fixed_in(*population)),
+        roles=Roles.read(facts, *population),
         findings=tuple(map(Finding._make, facts.get("findings", ()))),
     )
     return groups["posterior"] | {

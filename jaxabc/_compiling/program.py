@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, Var
 
+from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.fingerprint import fingerprint, primitives
 from jaxabc._compiling.fresh import is_repeatable, trace_afresh
 from jaxabc._numerics.layout import PyTree, static
@@ -68,6 +69,12 @@ class Program:
         scalars = [vector[i] for vector in self.scalars for i in range(len(vector))]
         inputs = [*self.arrays, *scalars, *jax.tree.leaves(arguments)]
         return list(map(jnp.asarray, jax.core.eval_jaxpr(self.code.jaxpr, [], *inputs)))
+
+
+@compiled()
+def on_rows(program: Program, leaves: list[Any]) -> list[Array]:
+    """Its output for each row of these leaves."""
+    return jax.vmap(program)(leaves)
 
 
 class Unrepeatable(Exception):

@@ -8,7 +8,7 @@ from jaxabc._model.charts import TwoLevels
 from jaxabc._model.factors import is_distribution
 from jaxabc._model.host import HostSimulator
 from jaxabc._model.space import TracedPrior, trace_prior
-from jaxabc._numerics.layout import Layout, PyTree
+from jaxabc._numerics.layout import Layout, PyTree, leaf_names
 from jaxabc._numerics.settings import usual_settings
 
 
@@ -66,6 +66,11 @@ class RowModel:
         return dataclasses.replace(self, **changes)
 
 
+def level_names(layout: Layout) -> list[str]:
+    """Of the shared leaves and then a group's own, as the user knows them."""
+    return [name for level in layout.example for name in leaf_names(level, "theta")]
+
+
 def trace_levels(model: RowModel) -> TracedPrior:
     """The prior of the shared parameters and one group's own."""
 
@@ -83,7 +88,7 @@ def trace_levels(model: RowModel) -> TracedPrior:
     if not prior.space.size:
         raise ValueError("The prior has no parameters to infer. Give it a distribution.")
     if any(prior.space.discrete):
-        names = [x for level in prior.layout.example for x in Layout.of(level).leaf_names("theta")]
+        names = level_names(prior.layout)
         counts = prior.atlas.counts(prior.space.discrete)
         raise ValueError(
             "A RowModel's parameters must be continuous, since they are sampled by their gradient. "

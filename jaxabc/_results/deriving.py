@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc._compiling.cache import compiled
 from jaxabc._compiling.callbacks import is_untraceable
-from jaxabc._compiling.program import Program, trace
+from jaxabc._compiling.program import Program, on_rows, trace
 from jaxabc._model.labels import fields
 from jaxabc._model.space import Space
 from jaxabc._numerics.layout import Layout, PyTree
@@ -43,7 +42,7 @@ class Derivation(NamedTuple):
         return cls(program, before, Layout.of(shapes))
 
     def of_draws(self, draws: PyTree) -> PyTree:
-        return self.after.unflatten(_each(self.program, jax.tree.leaves(draws)))
+        return self.after.unflatten(on_rows(self.program, jax.tree.leaves(draws)))
 
     def of_columns(self, values: np.ndarray) -> np.ndarray:
         """The same for an array whose last axis is over the entries."""
@@ -68,8 +67,3 @@ class Derivation(NamedTuple):
 
         examples = jax.tree.leaves(self.after.example)
         return space.evaluated_by(log_prob_and_leaves), trace(located, *examples)[0]
-
-
-@compiled(effort=0)
-def _each(program: Program, leaves: list[Array]) -> list[Array]:
-    return jax.vmap(program)(leaves)

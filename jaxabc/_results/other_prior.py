@@ -9,12 +9,10 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from jaxabc._compiling.cache import compiled
-from jaxabc._compiling.program import Program, trace
+from jaxabc._compiling.program import Program, on_rows, trace
 from jaxabc._densities.importance import Pool
 from jaxabc._findings import Finding, finding
 from jaxabc._model.space import Space, trace_prior
-from jaxabc._numerics import linalg
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._results import density, smoothing, weighing
 from jaxabc._results.errors import Replicates
@@ -62,7 +60,8 @@ class NewPrior(NamedTuple):
     def log_prob(self, leaves: list[Any]) -> Array:
         """Of one draw."""
         own = zip(self.places, self.locate.inputs, strict=True)
-        return _finite(self.locate([leaves[place].astype(x.dtype) for place, x in own])[0])
+        found = self.locate([leaves[place].astype(x.dtype) for place, x in own])[0]
+        return jnp.where(jnp.isfinite(found), found, -jnp.inf)
 
     def log_probs(self, draws: PyTree) -> np.ndarray:
         return log_densities(trace(lambda x: [self.log_prob(x)], self._examples)[0], draws)
@@ -144,18 +143,9 @@ def with_findings(old: list[Finding], new: list[Finding]) -> list[Finding]:
     return [x for x in old if x.code != "prior_beyond_simulations"] + new
 
 
-def _finite(log_density: Array) -> Array:
-    return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
-
-
 def log_densities(locate: Program, draws: PyTree) -> np.ndarray:
-    return np.asarray(_log_densities(locate, jax.tree.leaves(draws)), float)
-
-
-@compiled(effort=0)
-def _log_densities(locate: Program, leaves: list[Array]) -> Array:
-    with linalg.exact_matmul():
-        return _finite(jax.vmap(locate)(leaves)[0])
+    found = np.asarray(on_rows(locate, jax.tree.leaves(draws))[0], float)
+    return np.where(np.isfinite(found), found, -np.inf)
 
 
 def reweighted(weights: Any, log_ratios: np.ndarray) -> tuple[np.ndarray, list[Finding]]:

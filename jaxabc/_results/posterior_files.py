@@ -13,7 +13,6 @@ from jaxabc._files import values
 from jaxabc._files.parts import decoded, encoded
 from jaxabc._files.storage import Contents
 from jaxabc._findings import OF_POSTERIORS, Finding
-from jaxabc._model.identity import fixed_in
 from jaxabc._model.probe import PROBE_SIZE, Probe
 from jaxabc._model.space import Space
 from jaxabc._numerics import counter
@@ -83,9 +82,7 @@ def fields(contents: Contents, record: Record | None) -> tuple[Any, ...]:
     counts, reason = (draws["num_simulations"], draws["num_failed"]), facts["stop_reason"]
     found = record.findings if record else findings(facts.get("findings", []))
     made = facts["made_by"], tuple(facts["names"]), facts["unconstrained"]
-    roles = Roles.read(facts)
-    if "fixed" not in facts:
-        roles = Roles(fixed_in(draws["particles"], pool.points))
+    roles = Roles.read(facts, draws["particles"], pool.points)
     if record is not None:
         record.data = values.restored(groups.get("data"))
     return (

@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 from jaxabc._model.charts import Atlas
+from jaxabc._model.identity import fixed_in
+from jaxabc._numerics.layout import PyTree
 
 
 class Roles(NamedTuple):
@@ -17,9 +19,12 @@ class Roles(NamedTuple):
         return cls(atlas.fixed, (), atlas.angles)
 
     @classmethod
-    def read(cls, facts: dict[str, Any]) -> "Roles":
+    def read(cls, facts: dict[str, Any], particles: PyTree = None, points: Any = None) -> "Roles":
+        """A file of version 1 or 2 does not name them, but its particles show the fixed ones."""
+        if "fixed" not in facts:
+            return cls(fixed_in(particles, points))
         angles = tuple((name, start) for name, start in facts.get("angles", ()))
-        return cls(tuple(facts.get("fixed", ())), tuple(facts.get("derived", ())), angles)
+        return cls(tuple(facts["fixed"]), tuple(facts.get("derived", ())), angles)
 
     def stored(self) -> dict[str, Any]:
         return {"fixed": self.fixed, "derived": self.derived, "angles": self.angles}

@@ -94,13 +94,13 @@ class Weighted(abc.ABC):
         otherwise, and after a run that was stopped early, they are NaN.
         """
         self._require_single("table")
-        pandas, rows = (
-            require("pandas", "pandas"),
-            printing.statistics(self._labelled(self.particles), self.weights, self._roles.angles),
-        )
+        pandas, rows = require("pandas", "pandas"), self._statistics()
         frame = pandas.DataFrame.from_dict(rows, orient="index", columns=list(printing.HEADER))
         frame["error"], frame["width_error"] = self._errors()
         return frame
+
+    def _statistics(self) -> dict[str, list[float]]:
+        return printing.statistics(self._labelled(self.particles), self.weights, self._roles.angles)
 
     def _labelled(self, draws: PyTree) -> PyTree:
         """Draws like its own, in a tree whose leaves have the names that tables and plots show."""
@@ -127,10 +127,7 @@ class Weighted(abc.ABC):
     def _report(self) -> tuple[list[list[str]], list[str]]:
         notes = self._notes() + [f"Note: {x}" for x in self.diagnostics if x.code in NOTES]
         notes += [f"Warning: {self.warning}"] if self.warning else []
-        found = printing.statistics(
-            self._labelled(self.particles), self.weights, self._roles.angles
-        )
-        return printing.posterior_rows(found), notes
+        return printing.posterior_rows(self._statistics()), notes
 
     def _require_single(self, what: str) -> None:
         if self.weights.ndim != 1:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxabc._model.row_model import level_names
 from jaxabc._model.space import Space, TracedPrior, evaluate, trace_prior
 from jaxabc._numerics.batching import from_host
 from jaxabc._numerics.layout import Layout, PyTree, distinct, leaf_names, ravel, static
@@ -102,11 +103,6 @@ def values_of(draws: PyTree, layout: Layout, num_groups: int) -> np.ndarray:
     parts = [np.reshape(x, (len(x), -1, size)) for x, size in zip(leaves, sizes, strict=True)]
     parts = [np.broadcast_to(x, (len(x), num_groups, x.shape[2])) for x in parts]
     return np.concatenate(parts, axis=-1, dtype=real)
-
-
-def level_names(layout: Layout) -> list[str]:
-    """Of the shared leaves and then a group's own, as the user knows them."""
-    return [name for level in layout.example for name in leaf_names(level, "theta")]
 
 
 def roles_of(prior: TracedPrior) -> Roles:

@@ -3,12 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc._compiling.cache import compiled
-from jaxabc._compiling.program import Program
+from jaxabc._compiling.program import on_rows
 from jaxabc._findings import Finding, finding
 from jaxabc._model.arrays import as_array, as_tree
 from jaxabc._model.drawing import from_prior
@@ -29,7 +27,7 @@ def points_of(key: Array, prior: TracedPrior, parameters: Any) -> tuple[Any, Any
         flat = _by_name(parameters, own, prior)
     with np.errstate(invalid="ignore"):
         leaves = prior.layout.split(flat)
-    log_prior, points = jax.device_get(_locate(prior.locator(), leaves))
+    log_prior, points = jax.device_get(on_rows(prior.locator(), leaves))
     is_whole = np.isclose(points, np.round(points))[:, np.array(prior.space.discrete)]
     is_allowed = np.isfinite(log_prior) & np.isfinite(points).all(axis=1) & is_whole.all(axis=1)
     is_allowed &= np.isclose(np.hstack([x.reshape(len(x), -1) for x in leaves]), flat).all(axis=1)
@@ -101,8 +99,3 @@ def _differences(table: np.ndarray, drawn: np.ndarray, names: list[str]) -> list
         return []
     a, b = divmod(int(gaps.argmax()), len(names))
     return [f"{names[a]} and {names[b]} have another correlation"]
-
-
-@compiled()
-def _locate(locate: Program, leaves: list[Array]) -> list[Array]:
-    return jax.vmap(locate)(list(map(jnp.asarray, leaves)))

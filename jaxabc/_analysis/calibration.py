@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from jaxabc._driver.arguments import whole_number
 from jaxabc._driver.errors import RunError
 from jaxabc._driver.reasons import StopReason
 from jaxabc._findings import ABCWarning, warn
+from jaxabc._model.absences import USUAL_SHARE
 from jaxabc._model.arrays import as_tree
 from jaxabc._model.identity import check_same_parameters
 from jaxabc._model.model import Model, summarise
@@ -35,6 +36,8 @@ from jaxabc._results.simulations import draws_of, part
 from jaxabc._simulating.design import points_of
 from jaxabc._simulating.simulate import simulate
 from jaxabc._simulating.stored import check_table
+
+_DRAWS_TO_SEE_NAN = 32
 
 
 @usual_settings()
@@ -88,15 +91,28 @@ def _in_turn(
         ranks, reasons = zip(*rows, strict=True)
         return _calibration(traced, jnp.stack(ranks), jnp.array(reasons))
 
+    @cache
+    def is_nan_an_outcome() -> bool:
+        """As `infer` decides it."""
+        keys = random.split(random.fold(key, count), 2 * _DRAWS_TO_SEE_NAN, traced.key_kind)
+        thetas = (draw_parameters(x, traced.prior.space) for x in keys[::2])
+        data = map(partial(simulate_once, traced), keys[1::2], thetas)
+        return (
+            sum(_has_some_nan(_values(traced, x)) for x in data) >= USUAL_SHARE * _DRAWS_TO_SEE_NAN
+        )
+
+    def is_usable(observed: Any) -> bool:
+        values = _values(traced, observed)
+        if traced.source.summary is None and _has_some_nan(values):
+            return is_nan_an_outcome()
+        return bool(np.isfinite(values).all())
+
     def one(key: Array) -> tuple[Array, StopReason]:
         truth, data, running, drawing, ties = random.split(key, 5, traced.key_kind)
         theta = draw_parameters(truth, traced.prior.space)
         observed = simulate_once(traced, data, theta)
         failed = jnp.full(traced.prior.layout.size + 1, jnp.nan)
-        if observed is None or not all(
-            np.isfinite(x).all()
-            for x in jax.tree.leaves(as_tree(summarise(traced.source, observed)))
-        ):
+        if not is_usable(observed):
             return failed, StopReason.INVALID_OBSERVED
         try:
             found = method(running, traced.source, observed)
@@ -130,6 +146,16 @@ def _in_turn(
         message = f"calibrate was interrupted after {len(rows)} of {count} data sets."
         warnings.warn(message, ABCWarning, stacklevel=4)
     return finished()
+
+
+def _values(traced: TracedModel, data: Any) -> np.ndarray:
+    """Flat, after any summary. A failed simulation has NaN."""
+    found = np.nan if data is None else as_tree(summarise(traced.source, data))
+    return np.concatenate([[], *map(np.ravel, jax.tree.leaves(found))], dtype=float)
+
+
+def _has_some_nan(values: np.ndarray) -> bool:
+    return 0 < np.isnan(values).sum() < len(values) and not np.isinf(values).any()
 
 
 def _all_at_once(

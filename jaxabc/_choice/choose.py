@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc._choice.choice import Choice
+from jaxabc._choice.observing import observe_alike
 from jaxabc._choice.run import ChoiceRun
 from jaxabc._choice.unfinished import Unfinished
 from jaxabc._driver.arguments import whole_number
@@ -17,12 +18,9 @@ from jaxabc._findings import warn
 from jaxabc._model.labels import fields
 from jaxabc._model.model import Model
 from jaxabc._model.names import respelled
-from jaxabc._model.observed import Observed
-from jaxabc._model.traced import TracedModel
 from jaxabc._numerics import random
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._simulating.backend import Backend
-from jaxabc._simulating.observing import observe
 
 _LEAST_BUDGET = 1000
 
@@ -70,42 +68,11 @@ def choose(
     stored = own_run(found, "choose", Unfinished.read, Unfinished)
     keys = dict(zip(models, random.split(key, len(models), random.key_kind(key)), strict=True))
     with Driver(max_seconds, progress, path, key=key) as driver:
-        ready = _observe(keys, models, observed, driver)
+        ready = observe_alike(keys, models, observed, driver)
         backends = {name: Backend.of(*ready[name], driver) for name in models}
         choice = driver.drive(ChoiceRun(key, keys, backends, budget, log_prior, stored))
     warn(choice.diagnostics)
     return choice
-
-
-def _observe(
-    keys: dict[Any, Array], models: Mapping[Any, Model], observed: Any, driver: Driver
-) -> dict[Any, tuple[TracedModel, Observed]]:
-    """With their summaries if those agree. Else each may suit only its own (Robert et al. 2011)."""
-
-    def each(name: Any, model: Model, spent: int = 0) -> tuple[TracedModel, Observed]:
-        traced = TracedModel(model, random.key_kind(keys[name]), True, may_be_fixed=True)
-        traced, found = observe(keys[name], traced, observed, driver)
-        traced.num_trials += spent
-        found.check()
-        return traced, found
-
-    def agree() -> bool:
-        first, *others = (found.summaries for _, found in ready.values())
-        return all(x.shape == first.shape and np.allclose(x, first, rtol=1e-4) for x in others)
-
-    ready = {name: each(name, model) for name, model in models.items()}
-    if not agree():
-        ready |= {
-            name: each(name, model.replace(summary=None), ready[name][0].num_trials)
-            for name, model in models.items()
-            if model.summary is not None
-        }
-    if not agree():
-        raise ValueError(
-            "The models see different observed data. Make every simulator return the same "
-            "structure, with its parts in the same order."
-        )
-    return ready
 
 
 def _log_prior(prior: Any, names: list[Any]) -> np.ndarray:

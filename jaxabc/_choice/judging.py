@@ -24,6 +24,7 @@ class Entrant(NamedTuple):
     near: np.ndarray  # Flat data, simulated from the focus
     anywhere: np.ndarray  # and from the prior.
     num_simulations: int
+    doubts: tuple[Finding, ...]  # Of how the data were read. A posterior has them too.
 
 
 def judge(
@@ -33,7 +34,7 @@ def judge(
 
     each, target = list(entrants.values()), np.asarray(observed.summaries)
     # The models may differ in whether order matters, so no simulation is asked.
-    pooling = Pooling.around(target, find_views(each[0].near[:0], observed.layout.shapes))
+    pooling = Pooling.around(target, find_views(each[0].near[:0], observed.shapes))
     summaries = [x.posterior._record.summary for x in each if x.posterior]  # type: ignore[union-attr]
 
     def classify(samples: list[np.ndarray], new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +78,8 @@ def _diagnostics(entrant: Entrant, observed: np.ndarray) -> list[Finding]:
             finding("unlike_data", f"{message} {x.message}", remedy) if "misfit" in x.code else x
             for x in entrant.posterior.diagnostics
         ]
-    return [finding("unlike_data", message, remedy)] * _is_outlier(entrant.near[:4000], observed)
+    is_unlike = _is_outlier(entrant.near[:4000], observed)
+    return [*entrant.doubts, *[finding("unlike_data", message, remedy)] * is_unlike]
 
 
 def _is_outlier(simulated: np.ndarray, observed: np.ndarray) -> bool:

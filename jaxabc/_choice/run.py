@@ -92,7 +92,7 @@ class _ModelRun:
             key, 4, backend.model.key_kind
         )
         self._backend, self._budget, self.observed = backend, budget, backend.observed
-        size = backend.observed.layout.size
+        size = backend.observed.size
         # The classifier has hundreds of statistics for each row.
         each, remedy = 4 * (4 * size + 1000), "Lower max_simulations."
         memory.require_rows(budget, each, f"{budget:,} simulations a model", remedy, on_host=True)
@@ -123,9 +123,8 @@ class _ModelRun:
         self._filler.wait(rows, rows)
         driver.save()
         near, anywhere = np.split(self._filler.so_far(rows).data, [samples.num_near])
-        return Entrant(
-            posterior, samples.log_factor, samples.variance, near, anywhere, spent + rows
-        )
+        focused, doubts = (samples.log_factor, samples.variance), self.observed.findings
+        return Entrant(posterior, *focused, near, anywhere, spent + rows, doubts)
 
     def _planned(self, posterior: Posterior | None, budget: int) -> Samples:
         space, batch = self._backend.model.prior.space, self._batch
@@ -136,7 +135,7 @@ class _ModelRun:
         if posterior is not None:
             near = focus(self._focusing, space, posterior._pool, close)
         points = np.vstack([near.points, draws[:wide]])
-        data = np.zeros((len(points), self.observed.layout.size), points.dtype)
+        data = np.zeros((len(points), self.observed.size), points.dtype)
         return Samples(Table(points, data, np.zeros(len(points), bool)), close, *near[1:])
 
     def so_far(self) -> tuple[Checkpoint | None, Samples | None]:

@@ -16,7 +16,7 @@ from jaxabc._findings import Finding, finding, listed
 from jaxabc._model.gaps import pattern
 from jaxabc._numerics.layout import Layout
 
-_USUAL_SHARE = 0.5  # Of the simulations. NaN in fewer is more likely a failure.
+USUAL_SHARE = 0.5  # Of the simulations. NaN in fewer is more likely a failure.
 _FAR, _SHORTEST = 10, 8  # A code lies so many ranges from the others, in a column of this length.
 _NINES = 10.0 ** np.arange(1, 8) - 1
 
@@ -85,7 +85,7 @@ def find(
         has_run = ~(np.isinf(rows).any(axis=1) | np.isnan(rows).all(axis=1))
         draws = layout.split(rows[has_run], cast=False)
         shares = np.array(list(map(_count_alike, draws, masks, is_padded))) / len(rows)
-    is_usual = shares >= _USUAL_SHARE
+    is_usual = shares >= USUAL_SHARE
 
     doubts: tuple[Finding, ...] = ()
     if len(rare := np.flatnonzero((shares > 0) & ~is_usual)):

@@ -59,6 +59,19 @@ def test_an_exception_keeps_the_finished_runs():
     assert caught.value.result.ranks.shape == (2, 1)
 
 
+@pytest.mark.parametrize(("limit", "is_outcome"), [(-1.5, True), (1.5, False)])
+def test_usual_nan_is_an_outcome_and_rare_nan_a_failure(limit, is_outcome):
+    def simulate(key, mean):
+        y = mean + jax.random.normal(key, (1,))
+        return y, jax.numpy.where(y > limit, np.nan, 0.0)
+
+    def method(key, model, observed):
+        return exact(key, model, observed[0], factor=1.0)
+
+    found = jaxabc.calibrate(KEY, jaxabc.Model(normal_prior(1), simulate), 60, method=method)
+    assert found.num_failed == 0 if is_outcome else 0 < found.num_failed < 25
+
+
 def test_coverage_names_failed_runs_and_takes_a_share():
     found = jaxabc.calibrate(KEY, linear(1, fails_above=0.0), 20, method=exact, factor=1.0)
     assert 3 < found.num_failed < 17

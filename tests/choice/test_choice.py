@@ -60,6 +60,54 @@ def test_the_fit_of_models_without_parameters_is_checked():
             jaxabc.choose(KEY, models, observed, max_simulations=4000)
 
 
+def events(rng, rate):
+    return rng.normal(size=rng.poisson(rate))
+
+
+def padded_events(key, rate):
+    counting, drawing = jax.random.split(key)
+    is_there = np.arange(20) < jaxabc.simulators.poisson(counting, rate)
+    return jax.numpy.where(is_there, jax.random.normal(drawing, (20,)), np.nan)
+
+
+EVENTS = np.array([0.3, -0.8, 1.1])
+PADDED = np.pad(EVENTS, (0, 17), constant_values=np.nan)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_host", [False, True])
+def test_the_number_of_events_decides_a_choice(on_host):
+    simulator = jaxabc.HostSimulator(events) if on_host else padded_events
+    priors = {"many": 6.0, "unknown": stats.gamma(2, scale=2)}
+    models = {name: jaxabc.Model(prior, simulator) for name, prior in priors.items()}
+    choice = jaxabc.choose(KEY, models, EVENTS if on_host else PADDED, max_simulations=11_430)
+    assert_near(choice, [stats.poisson(6).logpmf(3), stats.nbinom(2, 1 / 3).logpmf(3)])
+
+
+@pytest.mark.slow
+def test_a_model_whose_length_seems_fixed_competes_with_one_whose_length_varies():
+    def nearly_three(rng, share):
+        return rng.normal(size=3 if rng.random() < share else rng.integers(4, 8))
+
+    models = {
+        "nearly fixed": jaxabc.Model(0.8, jaxabc.HostSimulator(nearly_three)),
+        "varying": jaxabc.Model(3.0, jaxabc.HostSimulator(events)),
+    }
+    choice = jaxabc.choose(KEY, models, EVENTS, max_simulations=8000)
+    assert_near(choice, [np.log(0.8), stats.poisson(3).logpmf(3)])
+
+
+@pytest.mark.slow
+def test_nan_that_only_one_model_makes_is_a_gap_with_a_warning():
+    models = {
+        "whole": jaxabc.Model(0.0, lambda key, mean: mean + jax.random.normal(key, (20,))),
+        "padded": jaxabc.Model(3.0, padded_events),
+    }
+    with pytest.warns(jaxabc.ABCWarning, match="'padded': NaN in the data was taken as missing"):
+        choice = jaxabc.choose(KEY, models, PADDED, max_simulations=8000)
+    assert_near(choice, [0, stats.poisson(3).logsf(2)])
+
+
 @pytest.mark.slow
 def test_two_models_that_both_have_parameters():
     widths, observed = {"narrow": 0.5, "wide": 3.0}, np.ones(2)

@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import jaxabc
@@ -29,8 +30,10 @@ def model_of(arguments, read=printed, **options):
 
 
 def is_running(pid):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", pid], capture_output=True, text=True).stdout
-    return bool(state.strip()) and "Z" not in state
+    try:
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def test_arguments_arrive_as_text_with_all_their_digits():
@@ -94,7 +97,7 @@ def test_a_timeout_ends_all_that_the_program_started(where, tmp_path):
     arguments = ["sh", "-c", 'sleep 100 & echo $! $$ >> "$0"; wait', tmp_path / "pids"]
     with ThreadPoolExecutor(1) as thread, ProcessPoolExecutor(1, spawning) as process:
         executor = {"here": None, "thread": thread, "process": process}[where]
-        model = model_of(arguments, str, timeout=0.3, executor=executor)
+        model = model_of(arguments, str, timeout=1, executor=executor)
         assert "timeout" in jaxabc.simulate(KEY, model, 1).first_failure
     pids, deadline = (tmp_path / "pids").read_text().split(), time.monotonic() + 30
     while any(map(is_running, pids)) and time.monotonic() < deadline:

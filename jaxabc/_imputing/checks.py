@@ -1,15 +1,16 @@
 """Saying when the draws of `impute` may be wrong."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from jax import Array
 
 from jaxabc._driver.reasons import StopReason
 from jaxabc._findings import Finding, finding, listed
-from jaxabc._imputing.context import Context
-from jaxabc._imputing.drawing import Imputer, fill_by_all, scores_of
+from jaxabc._imputing.context import owners
+from jaxabc._imputing.drawing import Imputers
 from jaxabc._imputing.entries import Entries
+from jaxabc._imputing.ranks import Ranks, scores_of
 from jaxabc._imputing.relations import Linear
 from jaxabc._numerics import random
 
@@ -17,6 +18,7 @@ _MORE = "Raise max_simulations."
 _DRAWS_TO_RANK, _COMPARED = 19, 2000  # The truth lies within 19 draws nine times in ten.
 _LEAST_COVERAGE, _MOST_SHIFT, _MOST_RATIO = 0.85, 0.25, 1.6
 _FEW = 1500  # With fewer simulations the benchmarks were often off, though the halves agreed.
+_FEW_FOR_A_NUMBER = 9000
 
 
 def of_simulations(count: int, usable: int, stopped: StopReason | None) -> Iterator[Finding]:
@@ -31,18 +33,28 @@ def of_simulations(count: int, usable: int, stopped: StopReason | None) -> Itera
         yield Finding("many_failures", message, "The draws hold only for runs that do not.")
 
 
+def too_few_for_numbers(imputers: Imputers, entries: Entries, usable: int) -> Iterator[Finding]:
+    numbers = [x for x in imputers.estimates.estimators if not imputers.halves[0].rules.is_sum[x]]
+    if numbers and usable < _FEW_FOR_A_NUMBER:
+        message = (
+            f"With {usable:,} simulations, the draws of {listed(entries.names, numbers)} may be an "
+            "sd off or twice too wide. A single number needs more than a series does."
+        )
+        yield finding("large_error", message, "Raise max_simulations to 10,000 or more.")
+
+
 def unlike_data(
-    context: Context, entries: Entries, simulated: np.ndarray, given: np.ndarray
+    ranks: Ranks, entries: Entries, simulated: np.ndarray, given: np.ndarray
 ) -> Iterator[Finding]:
     """Whether the data leave the simulated range, or follow from their past less than any does."""
     known = entries.num_parameters + np.flatnonzero(~np.isnan(entries.observed))
     if not len(known):
         return
-    ranges = np.asarray(context.ranks.quantiles)[:, [0, -1]]
-    low, high = ranges[np.asarray(context.variable)[known]].T
+    variable = owners(entries.variables)
+    low, high = ranks.quantiles[:, [0, -1]][variable[known]].T
     worst = known[(given[known, 0] < low) | (given[known, 0] > high)]
     both = np.hstack([given[:, :_COMPARED], simulated[:, :_COMPARED]])
-    scores = np.asarray(scores_of(context.ranks, context.variable, np.nan_to_num(both)))
+    scores = np.asarray(scores_of(ranks, variable, np.nan_to_num(both)))
     turns = np.where(entries.is_missing, len(scores), np.arange(len(scores)))
     linear = Linear.fit(scores[:, _COMPARED:], turns, known)
     errors = np.stack([scores[x] - linear.guess(x, scores) for x in known])
@@ -60,10 +72,10 @@ def unlike_data(
 
 
 def poor_coverage(
-    key: Array, imputers: Sequence[Imputer], entries: Entries, held: np.ndarray
+    key: Array, imputers: Imputers, entries: Entries, held: np.ndarray
 ) -> Iterator[Finding]:
     """Hides the same entries in simulations that were not learned from, and draws them."""
-    draws = fill_by_all(key, imputers, held.repeat(_DRAWS_TO_RANK, axis=1)).reshape(*held.shape, -1)
+    draws = imputers.fill(key, held.repeat(_DRAWS_TO_RANK, axis=1)).reshape(*held.shape, -1)
     below, ties = (np.sum(f(draws, held[..., None]), axis=2) for f in (np.less, np.equal))
     is_inside = (below + random.generator(key).integers(ties + 1)) % _DRAWS_TO_RANK > 0
     for variable in entries.variables:

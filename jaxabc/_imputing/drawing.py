@@ -1,6 +1,5 @@
 """Drawing the missing entries in turn, each given those before it."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,9 @@ from jax import Array
 
 from jaxabc._compiling.cache import compiled
 from jaxabc._imputing.context import Context
+from jaxabc._imputing.estimates import Estimates
 from jaxabc._imputing.network import Inputs, Network
-from jaxabc._imputing.ranks import Ranks
+from jaxabc._imputing.ranks import scores_of
 from jaxabc._imputing.relations import Rules
 from jaxabc._numerics import hardware, linalg, random
 from jaxabc._numerics.batching import from_host
@@ -29,23 +29,23 @@ class Imputer(NamedTuple):
     networks: Network
 
 
-def fill_by_all(key: Array, imputers: Sequence[Imputer], values: np.ndarray) -> np.ndarray:
-    """`values` has a row for each entry, and a column for each data set. The imputers alternate."""
-    filled, block = np.empty_like(values), min(hardware.in_use().batch, _MOST_AT_ONCE)
-    for place, imputer in enumerate(imputers):
-        own = np.arange(place, values.shape[1], len(imputers), dtype=np.int32)
-        for attempt in range(_ATTEMPTS):  # A data set may reach a point where it must break a rule.
-            parts = random.fold(key, attempt), imputer
-            found, is_valid = from_host(_filled, block, [values.T[own], own], *parts)
-            filled[:, own], own = found.T, own[~is_valid]
-            if not len(own):
-                break
-    return filled
+class Imputers(NamedTuple):
+    estimates: Estimates
+    halves: list[Imputer]  # Each has learned from half of the simulations.
 
-
-@compiled(effort=1)
-def scores_of(ranks: Ranks, variable: Array, values: Array) -> Array:
-    return jax.lax.map(lambda pair: ranks.score(*pair), (variable, values))
+    def fill(self, key: Array, values: np.ndarray) -> np.ndarray:
+        """`values` has a row for each entry, and a column for each data set. Halves alternate."""
+        size, values = len(values), self.estimates.added_to(values)
+        filled, block = np.empty_like(values), min(hardware.in_use().batch, _MOST_AT_ONCE)
+        for place, imputer in enumerate(self.halves):
+            own = np.arange(place, values.shape[1], len(self.halves), dtype=np.int32)
+            for attempt in range(_ATTEMPTS):  # A data set may come to where it must break a rule.
+                parts = random.fold(key, attempt), imputer
+                found, is_valid = from_host(_filled, block, [values.T[own], own], *parts)
+                filled[:, own], own = found.T, own[~is_valid]
+                if not len(own):
+                    break
+        return filled[:size]
 
 
 @compiled(effort=1)

@@ -15,7 +15,6 @@ from jaxabc._driver.driver import Driver, Progress
 from jaxabc._driver.errors import keeping
 from jaxabc._findings import warn
 from jaxabc._imputing import checks
-from jaxabc._imputing.drawing import fill_by_all
 from jaxabc._imputing.entries import Entries
 from jaxabc._imputing.learning import learn
 from jaxabc._model.model import Model, check_model
@@ -97,11 +96,13 @@ def impute(
             held, values = np.split(values, [min(values.shape[1] // 10, most_held)], axis=1)
             imputers = learn(learning, values, entries.variables, entries.is_missing)
             given = entries.given(thetas)
-            filled = fill_by_all(filling, imputers, given)
+            filled = imputers.fill(filling, given)
+            usable = held.shape[1] + values.shape[1]
             findings = [
                 *traced.findings,
-                *checks.of_simulations(len(table), held.shape[1] + values.shape[1], stopped),
-                *checks.unlike_data(imputers[0].context, entries, values, given),
+                *checks.of_simulations(len(table), usable, stopped),
+                *checks.too_few_for_numbers(imputers, entries, usable),
+                *checks.unlike_data(imputers.estimates.ranks, entries, values, given),
                 *checks.poor_coverage(checking, imputers, entries, held),
                 *checks.large_error(entries, filled),
             ]

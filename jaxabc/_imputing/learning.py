@@ -12,10 +12,11 @@ from jax import Array
 from jaxabc._compiling.cache import compiled
 from jaxabc._densities.row_likelihood import Perceptron
 from jaxabc._imputing.context import Context, owners
-from jaxabc._imputing.drawing import Imputer, scores_of
+from jaxabc._imputing.drawing import Imputer, Imputers
+from jaxabc._imputing.estimates import Estimates
 from jaxabc._imputing.network import Inputs, Network
-from jaxabc._imputing.ranks import Ranks
-from jaxabc._imputing.relations import Linear, Rules
+from jaxabc._imputing.ranks import Ranks, scores_of
+from jaxabc._imputing.relations import Linear, Rules, enough_of
 from jaxabc._imputing.variables import anchors_of, turns_of
 from jaxabc._numerics import linalg, random, training
 
@@ -24,7 +25,7 @@ _DECAY, _GATE_DECAY, _MOST_STEPS = 0.02, 0.1, 3000
 _MOST_INPUTS = 96
 _CASES_IN_A_RUN = 2000  # Neighbouring entries are treated alike until they have so many cases.
 _BLOCK, _BLOCKS_AT_ONCE, _MOST_CASES = 32, 256, 2**18  # A block is of one entry's simulations.
-_MOST_PRODUCTS, _SIMULATIONS_TO_ALIGN = 2e10, 2000  # The former bounds a covariance's cost.
+_SIMULATIONS_TO_ALIGN = 2000
 
 
 class Cases(NamedTuple):
@@ -38,15 +39,33 @@ class Cases(NamedTuple):
 
 def learn(
     key: Array, values: np.ndarray, variables: Sequence[np.ndarray], is_missing: np.ndarray
-) -> list[Imputer]:
+) -> Imputers:
     """Two, whose networks learn from different halves. Their disagreement shows their error."""
-    ranks, rng = Ranks.of(values, variables), random.generator(key)
+    ranks, size = Ranks.of(values, variables), len(values)
+    estimates = Estimates.fit(ranks, values, variables, is_missing)
+    values = estimates.added_to(values)
+    added = list(np.arange(size, len(values)).reshape(-1, 1, 1))
+    ranks = Ranks(np.vstack([ranks.quantiles, Ranks.of(values, added).quantiles]))
+    parts = ranks, values, [*variables, *added], np.pad(is_missing, (0, len(added)))
+    return Imputers(estimates, _halves(key, *parts, size))
+
+
+def _halves(
+    key: Array,
+    ranks: Ranks,
+    values: np.ndarray,
+    variables: Sequence[np.ndarray],
+    is_missing: np.ndarray,
+    size: int,
+) -> list[Imputer]:
+    """The first `size` entries are the simulator's own, and a rule may lean only on those."""
+    rng = random.generator(key)
     scores = np.asarray(scores_of(ranks, owners(variables), values))
-    some = slice(max(int(_MOST_PRODUCTS / len(values) ** 2), _SIMULATIONS_TO_ALIGN))
+    some = enough_of(values)
     anchors = anchors_of(variables, scores[:, :_SIMULATIONS_TO_ALIGN])
     turns = turns_of(variables, anchors, is_missing)
     linear = Linear.fit(scores[:, some], turns, np.flatnonzero(is_missing))
-    rules = Rules.find(values[:, some], turns)
+    rules = Rules.find(values[:, some], np.where(np.arange(len(turns)) < size, turns, len(turns)))
     context = jax.device_put(Context.of(ranks, variables, anchors, turns, linear))
     drawn = [x[is_missing[x] & ~rules.is_sum[x]] for x in variables]
     # Every entry needs a network, though an exact sum makes no use of it.

@@ -7,10 +7,13 @@ that was simulated, so counts stay counts and bounds hold.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+
+from jaxabc._compiling.cache import compiled
 
 _SIZE, _FAR = 2**16, 12.0
 
@@ -23,7 +26,8 @@ class Ranks(NamedTuple):
         """`values` has a row for each entry, and each variable lists its entries."""
         ordered = (np.sort(values[entries], axis=None) for entries in variables)
         levels = (np.arange(_SIZE) + 0.5) / _SIZE
-        return cls(np.stack([x[(levels * len(x)).astype(int)] for x in ordered]))
+        rows = [x[(levels * len(x)).astype(int)] for x in ordered]
+        return cls(np.array(rows, values.dtype).reshape(-1, _SIZE))
 
     def _levels(self, variable: Any, values: Array) -> tuple[Array, Array]:
         own = self.quantiles[variable]
@@ -47,3 +51,8 @@ class Ranks(NamedTuple):
 
     def value(self, variable: Any, scores: Array) -> Array:
         return self.quantiles[variable, jnp.minimum(ndtr(scores) * _SIZE, _SIZE - 1).astype(int)]
+
+
+@compiled(effort=1)
+def scores_of(ranks: Ranks, variable: Array, values: Array) -> Array:
+    return jax.lax.map(lambda pair: ranks.score(*pair), (variable, values))

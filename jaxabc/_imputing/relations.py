@@ -14,6 +14,12 @@ from jax import Array
 from jaxabc._imputing.variables import correlations
 
 _MOST_PARENTS, _MOST_BOUNDS, _ROWS_TO_SCREEN = 24, 3, 256
+_MOST_PRODUCTS, _LEAST_SIMULATIONS = 2e10, 2000
+
+
+def enough_of(rows: np.ndarray) -> slice:
+    """The first simulations: all of them, unless their covariance would cost too much."""
+    return slice(max(int(_MOST_PRODUCTS / len(rows) ** 2), _LEAST_SIMULATIONS))
 
 
 class Linear(NamedTuple):

@@ -116,6 +116,29 @@ def test_a_state_that_shows_only_in_the_spread():
     assert abs(logs.std() / sd - 1) < 4.5 / (2 * WORTH) ** 0.5
 
 
+@pytest.mark.slow
+def test_the_day_on_which_a_series_of_counts_changes():
+    days, possible = np.arange(60), np.arange(5, 55)
+
+    def simulate(key, theta):
+        choosing, counting = jax.random.split(key)
+        day = jax.random.choice(choosing, possible)
+        return {"day": day, "counts": jax.random.poisson(counting, jnp.where(days < day, 3, 1.2))}
+
+    means = np.where(days < possible[:, None], 3, 1.2)
+    model = MODEL.replace(simulator=simulate)
+    for seed in range(2):
+        counts = stats.poisson.rvs(means[8 + 11 * seed], random_state=seed)
+        chances = stats.poisson.pmf(counts, means).prod(axis=1)
+        exact = stats.rv_discrete(values=(possible, chances / chances.sum()))
+        observed = {"day": np.nan, "counts": counts}
+        drawn = jaxabc.impute(KEY, model, POSTERIOR, observed, 2000)["day"]
+        # Kolmogorov's bound, as for 100 exact draws.
+        assert np.abs(np.mean(drawn[:, None] <= possible, axis=0) - exact.cdf(possible)).max() < 0.2
+    with pytest.warns(jaxabc.ABCWarning, match="draws of day may be an sd off"):
+        jaxabc.impute(KEY, model, POSTERIOR, observed, 2000, max_simulations=3000)
+
+
 def test_a_host_simulators_counts_keep_their_rules_and_its_work_is_kept(tmp_path):
     dates, calls = pd.date_range("2026-03-01", periods=14), []
 

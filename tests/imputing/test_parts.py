@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxabc._imputing.context import Context
+from jaxabc._imputing.estimates import Estimator
 from jaxabc._imputing.network import Mixture
 from jaxabc._imputing.ranks import Ranks
 from jaxabc._imputing.relations import Linear
@@ -55,3 +56,15 @@ def test_series_of_unlike_lengths_line_up_and_features_never_read_ahead():
     for entry in np.flatnonzero(is_missing):
         changed = np.where(turns[:, None] < turns[entry], seen, 7)
         np.testing.assert_array_equal(*(features(context, entry, x) for x in (seen, changed)))
+
+
+def test_the_estimate_of_a_number_allows_for_readings_that_share_their_noise():
+    rng, noise = np.random.default_rng(0), 2 * np.eye(20) + 0.5
+    number = rng.normal(size=20_000)
+    readings = number + rng.multivariate_normal(np.zeros(20), noise, len(number)).T
+    quantiles = Estimator.fit(number, readings)(readings)
+    variance = 1 / (1 + np.linalg.inv(noise).sum())
+    mean = variance * np.linalg.solve(noise, readings).sum(axis=0)
+    for level, found in zip([0.05, 0.27, 0.5, 0.73, 0.95], quantiles[:5], strict=True):
+        errors = (stats.norm.ppf(found) - mean) / variance**0.5 - stats.norm.ppf(level)
+        assert np.median(np.abs(errors)) < 0.2

@@ -25,15 +25,12 @@ def of_simulations(count: int, usable: int, stopped: StopReason | None) -> Itera
     if stopped:
         message = f"It stopped early, and learned from the first {count:,} simulations."
         yield finding("stopped_early", message, "With checkpoint= and resume=, it can go on.")
-    if usable < _FEW:
-        message = f"With {usable:,} simulations, the draws may be half an sd off or too wide."
-        yield finding("large_error", message, "Raise max_simulations to 3,000 or more.")
     if usable < 0.95 * count:
         message = f"{count - usable:,} of {count:,} simulations failed or had NaN."
         yield Finding("many_failures", message, "The draws hold only for runs that do not.")
 
 
-def too_few_for_numbers(imputers: Imputers, entries: Entries, usable: int) -> Iterator[Finding]:
+def few_simulations(imputers: Imputers, entries: Entries, usable: int) -> Iterator[Finding]:
     numbers = [x for x in imputers.estimates.estimators if not imputers.halves[0].rules.is_sum[x]]
     if numbers and usable < _FEW_FOR_A_NUMBER:
         message = (
@@ -41,6 +38,9 @@ def too_few_for_numbers(imputers: Imputers, entries: Entries, usable: int) -> It
             "sd off or twice too wide. A single number needs more than a series does."
         )
         yield finding("large_error", message, "Raise max_simulations to 10,000 or more.")
+    elif usable < _FEW:
+        message = f"With {usable:,} simulations, the draws may be half an sd off or too wide."
+        yield finding("large_error", message, "Raise max_simulations to 3,000 or more.")
 
 
 def unlike_data(

@@ -100,8 +100,8 @@ def impute(
             usable = held.shape[1] + values.shape[1]
             findings = [
                 *traced.findings,
+                *checks.few_simulations(imputers, entries, usable),
                 *checks.of_simulations(len(table), usable, stopped),
-                *checks.too_few_for_numbers(imputers, entries, usable),
                 *checks.unlike_data(imputers.estimates.ranks, entries, values, given),
                 *checks.poor_coverage(checking, imputers, entries, held),
                 *checks.large_error(entries, filled),

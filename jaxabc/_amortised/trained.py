@@ -30,9 +30,10 @@ from jaxabc._numerics.layout import Layout, PyTree, static
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results import density, posterior_files
 from jaxabc._results.errors import Replicates
-from jaxabc._results.posterior import Posterior, with_fixed
+from jaxabc._results.posterior import Posterior
 from jaxabc._results.printing import cause_of_failure
 from jaxabc._results.records import Origin, Outcome, ShortRecord
+from jaxabc._results.roles import with_fixed
 from jaxabc._results.statistics import draws
 from jaxabc._simulating.observing import has_failed
 

@@ -18,19 +18,18 @@ from jaxabc._driver.reasons import StopReason
 from jaxabc._files import storage
 from jaxabc._findings import OF_POSTERIORS, Finding, finding, warn
 from jaxabc._model.arrays import is_traced
-from jaxabc._model.factors import Factor, Transform
-from jaxabc._model.labels import fields
-from jaxabc._model.names import respelled
+from jaxabc._model.factors import Factor
 from jaxabc._model.observed import broadcast
 from jaxabc._model.space import Space, TracedPrior, trace_prior
 from jaxabc._numerics import counter, mixing
 from jaxabc._numerics.layout import Layout, PyTree
 from jaxabc._numerics.settings import usual_settings
 from jaxabc._results import angles, density, exports, other_prior, posterior_files, records
+from jaxabc._results.as_prior import as_factor
 from jaxabc._results.deriving import Derivation
 from jaxabc._results.printing import cause_of_failure, columns
 from jaxabc._results.records import Origin, Outcome, Record
-from jaxabc._results.roles import Roles
+from jaxabc._results.roles import Roles, with_fixed
 from jaxabc._results.simulations import Simulations
 from jaxabc._results.statistics import Weighted, draws
 
@@ -308,26 +307,8 @@ class Posterior(Weighted):
         return self if self._origin.method == "refine" else self._own_record("resume").checkpoint
 
     def _as_factor(self) -> Factor:
-        """As a prior. It keeps its own flat space, and so the support of the prior before it."""
         self._require_single("A prior")
-        likelihood, space, locate = self._density()
-        structure = jax.tree.structure(self.particles)
-
-        def sample(key: Array) -> PyTree:
-            return jax.tree.map(lambda x: x[0], self._draw(key, 1))
-
-        def log_jacobian(z: Array) -> Array:
-            return space.log_prob(z) - locate(space.parameters(z))[0]
-
-        def forward(z: Array) -> PyTree:
-            return jax.tree.unflatten(structure, space.parameters(z))
-
-        def is_at_border(theta: PyTree) -> Array:
-            return density.is_at_border(space, likelihood, self._pool, locate(theta)[1])
-
-        transform = Transform(forward, lambda theta: locate(theta)[1], log_jacobian, is_needed=True)
-        discrete = None if any(space.discrete) else False
-        return Factor(sample, self.log_prob, transform, discrete, is_at_border=is_at_border)
+        return as_factor(self)
 
     def _errors(self) -> tuple[Any, Any]:
         if not (self._record and self._record.replicates):
@@ -355,14 +336,6 @@ class Posterior(Weighted):
         if self._record and self._record.without:
             notes.append(f"Fitted without {', and '.join(x.name for x in self._record.without)}")
         return notes
-
-
-def with_fixed(theta: PyTree, draws: PyTree, fixed: tuple[str, ...]) -> PyTree:
-    """With the draws' value for each fixed parameter that it lacks."""
-    given, own = (fields(x) if fixed else None for x in (theta, draws))
-    if given is None or own is None:
-        return theta
-    return {k: x[0] for k, x in own.items() if k in fixed} | respelled(given, own)
 
 
 def _unpickled(content: bytes, cls: type[Posterior] = Posterior) -> Posterior:

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from jaxabc._model.charts import Atlas
 from jaxabc._model.identity import fixed_in
+from jaxabc._model.labels import fields
+from jaxabc._model.names import respelled
 from jaxabc._numerics.layout import PyTree
 
 
@@ -32,3 +34,11 @@ class Roles(NamedTuple):
     @property
     def not_inferred(self) -> tuple[str, ...]:
         return self.fixed + self.derived
+
+
+def with_fixed(theta: PyTree, draws: PyTree, fixed: tuple[str, ...]) -> PyTree:
+    """With the draws' value for each fixed parameter that it lacks."""
+    given, own = (fields(x) if fixed else None for x in (theta, draws))
+    if given is None or own is None:
+        return theta
+    return {k: x[0] for k, x in own.items() if k in fixed} | respelled(given, own)

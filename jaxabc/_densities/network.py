@@ -21,6 +21,7 @@ _SHEAR_RATE = 0.05  # They are many, and overfit unless they learn slowly.
 _DECAY = 1300
 _WIDTH, _DEPTH = 64, 3
 _SHEAR_UNITS = 16
+_FEW = 4  # Outputs.
 
 Layers = list[tuple[Array, Array]]
 
@@ -36,7 +37,7 @@ class Network(NamedTuple):
     layers: Layers  # The last has only biases for the shears and tails.
     shears: Array  # (shears, units): how they change with the first units of the last hidden layer
     in_use: Array  # (outputs,): the first few count. So one compilation serves any number.
-    gains: Array | None = None  # (2, units): factors that all outputs share. None in version 2.
+    gains: Array | None = None  # (2, units): factors that all outputs share, if there are any.
 
     @classmethod
     def of_one_matrix(cls, layers: Layers, in_use: Array) -> "Network":
@@ -47,7 +48,7 @@ class Network(NamedTuple):
 
 
 def _num_components(size: int) -> int:
-    return 8 if size <= 4 else 4 if size <= MOST_SHEARED else 2
+    return 8 if size <= _FEW else 4 if size <= MOST_SHEARED else 2
 
 
 def _outputs(size: int, k: int) -> list[slice]:
@@ -75,7 +76,9 @@ def initial(key: Array, x: Array, in_use: Array, d: int) -> Network:
         for gain, count, noise, (m, n) in zip(gains, terms, draws, shapes, strict=True)
     ]
     changes = weights[shears, :_SHEAR_UNITS] if size <= MOST_SHEARED else weights[:0]
-    return Network([*hidden, (weights[: shears.start], biases)], changes, in_use, 0 * weights[:2])
+    # A few outputs learn their own factors. Shared ones would keep a sharp output from narrowing.
+    shared = 0 * weights[:2] if size > _FEW else None
+    return Network([*hidden, (weights[: shears.start], biases)], changes, in_use, shared)
 
 
 def log_density(network: Network, examples: Examples) -> Array:
@@ -132,7 +135,7 @@ def fit(
     recipe = Recipe(256, 0.012, min(len(rows.x) // 10, 1024))
     # The decay stands for a prior on the weights, which more examples outweigh.
     rate = _DECAY / jnp.maximum(count, 500)
-    decay = [(rate, 0.0)] * (_DEPTH + 1), rate, rate
+    decay = [(rate, 0.0)] * (_DEPTH + 1), rate, None if start.gains is None else rate
     weights = start.layers, start.shears, start.gains
     with linalg.exact_matmul():
         weights, held_out = train(key, losses, weights, rows, count, steps, recipe, decay, limit)

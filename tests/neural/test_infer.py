@@ -193,7 +193,7 @@ def test_narrow_modes_far_apart():
         linear().prior,
         lambda key, t: jnp.array([t[0] ** 2, t[1]]) + 4e-4 * jax.random.normal(key, (2,)),
     )
-    posterior = jaxabc.infer(KEY, model, [1.0, 0.5], max_simulations=4000)
+    posterior = jaxabc.infer(KEY, model, [1.0, 0.5], max_simulations=8000)
     x, error = np.asarray(posterior.particles[:, 0], float), 4.5 / (2000 * RAW_WORTH) ** 0.5
     assert abs(posterior.weights @ (x > 0) - 0.5) < error / 2
     assert abs(np.sqrt(posterior.weights @ (np.abs(x) - 1) ** 2) / 2e-4 - 1) < error

@@ -40,7 +40,7 @@ _FORMATS: dict[Any, str] = {
     Innovations: "weights lags",
     Residuals: "mean drift innovations unit bends patterns channels quarters",
     Reference: "rows centre unit knots innovations",
-    Pooling: "references lags tables size",
+    Pooling: "references lags tables size singles",
     Statistics: "scaling components relevant is_relevant pooling residuals embedding",
     Predictions: "statistics scaling intercept slopes score",
     Score: "places atoms scaling weights lags num_parameters",
@@ -69,9 +69,9 @@ _FORMATS: dict[Any, str] = {
 }
 # Python integers, not arrays.
 _WHOLE = {"lags", "tables", "size", "sizes", "df", "shapes", "num_parameters", "has_memory"}
-_WHOLE |= {"ties", "bound", "kind", "columns", "levels"}
+_WHOLE |= {"ties", "bound", "kind", "columns", "levels", "singles"}
 _FIELDS = {cls: names.split() for cls, names in _FORMATS.items()}
-_OPTIONAL = {"score", "gains"}  # Earlier files lack them.
+_OPTIONAL = {"score", "gains", "singles"}  # Earlier files lack them.
 _CLASSES = {frozenset(names) - _OPTIONAL: cls for cls, names in _FIELDS.items()}
 
 

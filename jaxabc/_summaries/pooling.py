@@ -20,6 +20,7 @@ from jaxabc._numerics.scales import tame
 from jaxabc._summaries.structure import View
 
 _KNOTS, _KNOTS_IN_A_VIEW, _UNITS = 24, 96, 32
+_MOST_SINGLES = 24
 _MEMORIES, _WINDOW = np.array([0.0, 0.5, 0.8, 0.95]), 32  # Of running variances.
 
 
@@ -42,12 +43,14 @@ class Pooling:
     lags: tuple[tuple[int, ...], ...] = static()  # For each view, how far back its neighbours are.
     tables: tuple[tuple[int, int, int], ...] = static()  # Start, rows and columns of each matrix.
     size: int = static()
+    singles: tuple[int, ...] = static(default=())  # The places of a few entries beside the views.
 
     @classmethod
     def around(cls, observed: np.ndarray, views: list[View]) -> "Pooling":
         references = [_reference(observed, view.places, view.lags) for view in views]
         tables = tuple(filter(None, map(_table, views)))
-        return cls(references, tuple(view.lags for view in views), tables, len(observed))
+        lags = tuple(view.lags for view in views)
+        return cls(references, lags, tables, len(observed), _singles(len(observed), views))
 
     def __call__(self, data: Array) -> Array:
         return jnp.concatenate([data[:0], *self._groups(data)])
@@ -76,6 +79,12 @@ class Pooling:
 
 
 _groups = compiled()(Pooling._groups)
+
+
+def _singles(size: int, views: list[View]) -> tuple[int, ...]:
+    """Such as a count of the rows. A regression on all the entries would drown them in noise."""
+    places = set(range(size)).difference(*(view.places.ravel().tolist() for view in views))
+    return tuple(sorted(places)) if views and len(places) <= _MOST_SINGLES else ()
 
 
 def _table(view: View) -> tuple[int, int, int] | None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxabc._compiling.cache import compiled
@@ -42,7 +43,9 @@ class Statistics(NamedTuple):
         direct = z if len(z) <= _MOST_COLUMNS else relevant
         embedded = [self.embedding(data)] if self.embedding else []
         sizes = jnp.sqrt(0.25 + relevant**2)
-        others = *self.residuals(z), *self.pooling.split(pooled), *embedded
+        own = z[np.array(self.pooling.singles, int)]
+        singles = [jnp.concatenate([own, own**2, own**3])] if len(own) else []
+        others = *self.residuals(z), *self.pooling.split(pooled), *singles, *embedded
         return [direct, sizes, z @ self.components, *others]
 
     def of_fold(self, number: Any) -> "Statistics":

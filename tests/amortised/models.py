@@ -12,8 +12,7 @@ from tests.models import KEY
 PRIOR = {"mu": tfd.Normal(0.0, 1.0), "known": 2.0}
 MEAN = jaxabc.Model(PRIOR, lambda key, t: t["mu"] + t["known"] * jax.random.normal(key, (40,)))
 DATA = np.float32(np.random.default_rng(0).normal(1.2, 2, 40))
-# Of 5,000 simulations about 1,500 lie near one posterior, and a tenth of that is their worth.
-ESS = 150
+ESS = 150  # The network's error, as a number of independent draws.
 
 
 def exact(data):
@@ -29,4 +28,4 @@ def assert_draws(draws, mean, sd, ess=ESS):
 
 @functools.cache
 def trained():
-    return jaxabc.amortise(KEY, MEAN, max_simulations=5000)
+    return jaxabc.amortise(KEY, MEAN, max_simulations=20_000)

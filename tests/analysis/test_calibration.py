@@ -106,12 +106,12 @@ UNINFORMED = jaxabc.Model(normal_prior(2), lambda key, theta: jax.random.normal(
     ],
 )
 def test_the_print_names_the_fault_and_joint_coverage_sees_a_dependence(options, verdicts):
-    found = jaxabc.calibrate(KEY, UNINFORMED, 200, method=correlated, **options)
+    found = jaxabc.calibrate(KEY, UNINFORMED, 800, method=correlated, **options)
     assert [line.split()[-1] for line in str(found).splitlines()[1:4]][: len(verdicts)] == verdicts
     if len(verdicts) == 3:
         levels = np.linspace(0.05, 0.95, 10)
         gaps = np.abs([found.joint_coverage(x) - x for x in levels])
-        is_near = np.all(gaps < 3 * np.sqrt(levels * (1 - levels) / 200))
+        is_near = np.all(gaps < 3 * np.sqrt(levels * (1 - levels) / 800))
         assert is_near == (verdicts[-1] == "fine")
 
 

@@ -125,7 +125,7 @@ def test_poisson_against_geometric_leaves_out_summaries_that_suit_only_one():
         "geometric": problem.models["geometric"].replace(prior=chance),
     }
     exact = [problem.log_evidences(observed)[0], stats.geom(chance).logpmf(observed + 1).sum()]
-    assert_near(jaxabc.choose(KEY, models, observed, max_simulations=22_860), exact)
+    assert_near(jaxabc.choose(KEY, models, observed, max_simulations=45_720), exact)
 
 
 def on_the_host(calls, fails_at=None):

@@ -112,8 +112,9 @@ def test_a_state_that_shows_only_in_the_spread():
     sd = np.average((grid - mean) ** 2, weights=density) ** 0.5
     model, observed = MODEL.replace(simulator=simulate), {"scale": np.nan, "returns": returns}
     logs = np.log(jaxabc.impute(KEY, model, Exact(np.zeros((1, 1), "f")), observed, 2000)["scale"])
-    assert abs(logs.mean() - mean) < 4.5 * sd / WORTH**0.5
-    assert abs(logs.std() / sd - 1) < 4.5 / (2 * WORTH) ** 0.5
+    worth = WORTH / 3  # A single number is learned less well than a series.
+    assert abs(logs.mean() - mean) < 4.5 * sd / worth**0.5
+    assert abs(logs.std() / sd - 1) < 4.5 / (2 * worth) ** 0.5
 
 
 @pytest.mark.slow

@@ -25,8 +25,7 @@ EVENTS = np.random.default_rng(0).normal(0.5, 1, 12)
 PRIOR = {"mean": stats.norm(), "rate": stats.uniform(1, 39)}
 # The mean's posterior is normal, and the rate's is Gamma(13) but for a negligible tail.
 EXACT = [EVENTS.sum() / 13, 13], [13**-0.5, 13**0.5]
-# A learned summary has the count only to about half an event, an error of 0.14 sd in the rate.
-ESS = 100
+ESS = 100  # A learned summary leaves an error of about 0.1 sd.
 
 
 def catalogue(rng, theta):
@@ -77,7 +76,7 @@ def test_nan_as_padding_gives_the_exact_posterior(source):
     model, observed = Model(PRIOR, padded_catalogue), np.r_[EVENTS, np.full(58, NAN)]
     options = {"max_simulations": 3000}
     if source == "table":
-        model, options = Model(PRIOR, None), {"simulations": jaxabc.simulate(KEY, model, 8000)}
+        model, options = Model(PRIOR, None), {"simulations": jaxabc.simulate(KEY, model, 24_000)}
     posterior = jaxabc.infer(KEY, model, observed, **options)
     assert_moments(posterior, *EXACT, ess=ESS)
 

@@ -106,7 +106,7 @@ def test_weekdays_are_named_and_left_out_with_no_new_simulation(tmp_path, brief_
 
     model = jaxabc.Model(nd.Normal(0.0, 0.5), jaxabc.HostSimulator(simulate))
     observed = {"cases": 100 + A + 4 * (np.tile(WEEK, 20) - 1)}
-    options = {"max_simulations": 2000, "structure": "series"}
+    options = {"max_simulations": 6000, "structure": "series"}
     with pytest.warns(jaxabc.ABCWarning, match="autocorrelation of `cases` at lag 7 is higher"):
         first = jaxabc.infer(KEY, model, observed, **options)
     assert first.diagnostics[0].code == "misfit" and "moves theta from" in first.warning

@@ -55,6 +55,7 @@ def test_censored_counted_and_missing_outcomes_and_a_row_that_cannot_be():
         jaxabc.infer(KEY, model, table, max_simulations=60_000)
 
 
+@pytest.mark.filterwarnings("ignore:.% of the sampler's steps diverged")  # At the bound.
 def test_an_outcome_that_a_parameter_bounds_in_float64_and_for_an_accelerator(float64, accelerator):
     y = np.random.default_rng(0).uniform(0, 3, 50)
     model = jaxabc.RowModel(

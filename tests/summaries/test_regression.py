@@ -160,6 +160,21 @@ def test_a_summary_is_nearly_sufficient(simulate):
 
 
 @pytest.mark.slow
+def test_a_single_number_beside_a_set_is_not_drowned_by_it():
+    """The parameter is all but a cubic of that number, and the set is noise."""
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(2000, 101)).astype("f")
+    theta = data[:, -1:] + 0.1 * data[:, -1:] ** 3
+    views = find_views(data, [(100,), ()])
+    learner = RegressionLearner.of(data[0], views, None, 4, 1, 5120, Trial())
+    noisy = theta + rng.normal(size=theta.shape)
+    found = learner.fit(KEY, examples_of(data[0], data, noisy, data[:0]), Stage.EARLY)[1]
+    # A fit of all the entries would err by 100 / 2000 of the noise's variance.
+    left = theta.var() * (1 - np.corrcoef(found.values[:2000, 0], theta[:, 0])[0, 1] ** 2)
+    assert left < 50 / 2000
+
+
+@pytest.mark.slow
 def test_many_entries_of_noise_do_not_seem_to_say_something():
     rng = np.random.default_rng(0)
     theta, data = rng.normal(size=(300, 1)), rng.normal(size=(300, 600)).astype("f")

@@ -86,7 +86,9 @@ def _misfit(estimate: Estimate, departure: Departure, prior: TracedPrior) -> Fin
     )
     further = ", or further" if other.posterior.is_uncovered else ""
     message += f" Leaving {them} out moves {changes}{further}."
-    return finding("misfit" if moves.max() >= MUCH else "slight_misfit", message, remedy)
+    # An impossible value often means that the data are out of step with the simulations.
+    is_serious = moves.max() >= MUCH or any(x.is_impossible for x in misfits)
+    return finding("misfit" if is_serious else "slight_misfit", message, remedy)
 
 
 def _large_error(estimate: Estimate, prior: TracedPrior, has_budget: bool) -> list[Finding]:

@@ -34,6 +34,11 @@ class Misfit(NamedTuple):
     how: str  # It differs from the simulations.
     excess: float = np.inf
 
+    @property
+    def is_impossible(self) -> bool:
+        """Whether the model never varies it."""
+        return self.excess == np.inf
+
 
 def rows_needed(entries: int) -> int:
     return int(np.clip(_NUMBERS // entries, 2 * _LEAST_ROWS, _MOST_ROWS))

@@ -97,9 +97,8 @@ def _in_turn(
         keys = random.split(random.fold(key, count), 2 * _DRAWS_TO_SEE_NAN, traced.key_kind)
         thetas = (draw_parameters(x, traced.prior.space) for x in keys[::2])
         data = map(partial(simulate_once, traced), keys[1::2], thetas)
-        return (
-            sum(_has_some_nan(_values(traced, x)) for x in data) >= USUAL_SHARE * _DRAWS_TO_SEE_NAN
-        )
+        with_nan = sum(_has_some_nan(_values(traced, x)) for x in data)
+        return with_nan >= USUAL_SHARE * _DRAWS_TO_SEE_NAN
 
     def is_usable(observed: Any) -> bool:
         values = _values(traced, observed)

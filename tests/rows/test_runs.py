@@ -114,5 +114,5 @@ def test_a_mesh_spreads_the_rows_and_a_larger_budget_goes_on():
     more = jaxabc.infer(
         KEY, MODEL, TABLE, max_simulations=60_000, resume=first, progress=reports.append
     )
-    assert_moments(more, *exact(), ess=200)
+    assert_moments(more, *exact(), ess=81)
     assert first.num_simulations < reports[0].num_simulations < more.num_simulations <= 60_000

@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 import tempfile
-import warnings
 from importlib.metadata import version
 
 # Most of the suite's time is compilation, which these flags halve. Four devices are for the mesh.
@@ -47,8 +46,6 @@ def brief_training(monkeypatch):
         monkeypatch.setattr(f"jaxabc._neural.learning.{steps}", (1, 50, 50))
     monkeypatch.setattr("jaxabc._neural.steps._REPLICATES", 2)
     monkeypatch.setattr("jaxabc._summaries.regression._SCORE_STEPS", dict.fromkeys([1, 2], 8))
-    # So brief a training may well have a large error. pytest undoes this after the test.
-    warnings.filterwarnings("ignore", "The posterior of .* is uncertain")
 
 
 @pytest.fixture

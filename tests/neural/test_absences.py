@@ -53,16 +53,16 @@ def in_jax(simulate, observed):
 
 def test_ragged_output_gives_the_exact_posterior_and_resumes(tmp_path):
     model = Model(PRIOR, HostSimulator(catalogue))
-    posterior = jaxabc.infer(KEY, model, EVENTS, max_simulations=3000, checkpoint=tmp_path / "run")
+    posterior = jaxabc.infer(KEY, model, EVENTS, max_simulations=6000, checkpoint=tmp_path / "run")
     assert_moments(posterior, *EXACT, ess=ESS)
-    assert posterior.num_failed == 0 and posterior.num_simulations == 3000
+    assert posterior.num_failed == 0 and posterior.num_simulations == 6000
     table = posterior.simulations
     is_near, counts = table.parameters["rate"] < 15, np.isfinite(table.data).sum(axis=1)
     assert (
         abs(np.mean((counts - table.parameters["rate"])[is_near]))
         < 4.5 * (15 / is_near.sum()) ** 0.5
     )
-    resumed = jaxabc.infer(KEY, model, EVENTS, max_simulations=3000, resume=tmp_path / "run")
+    resumed = jaxabc.infer(KEY, model, EVENTS, max_simulations=6000, resume=tmp_path / "run")
     assert_moments(resumed, *EXACT, ess=ESS)
     for data in EVENTS, EVENTS[:5]:
         loaded = jaxabc.load(tmp_path / "run").summary(data)
@@ -74,7 +74,7 @@ def test_ragged_output_gives_the_exact_posterior_and_resumes(tmp_path):
 @pytest.mark.parametrize("source", ["simulator", "table"])
 def test_nan_as_padding_gives_the_exact_posterior(source):
     model, observed = Model(PRIOR, padded_catalogue), np.r_[EVENTS, np.full(58, NAN)]
-    options = {"max_simulations": 3000}
+    options = {"max_simulations": 6000}
     if source == "table":
         model, options = Model(PRIOR, None), {"simulations": jaxabc.simulate(KEY, model, 24_000)}
     posterior = jaxabc.infer(KEY, model, observed, **options)

@@ -31,6 +31,7 @@ def test_a_fixed_parameter_has_no_error_and_an_integer_a_small_one():
 
 def test_the_table_states_an_error_that_holds(tmp_path):
     posterior = jaxabc.infer(KEY, linear(noise=0.2), Y, max_simulations=500)
+    assert posterior.diagnostics == []
     table, (mean, sd, _) = posterior.table(), linear_truth(2, 1e-6, noise=0.2)
     assert list(table) == ["mean", "sd", "5%", "50%", "95%", "error", "width_error"]
     np.testing.assert_allclose(table["mean"], posterior.mean(), rtol=1e-5)

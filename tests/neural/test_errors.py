@@ -48,7 +48,7 @@ def test_too_few_simulations_get_a_warning_that_more_would_help():
     rng = np.random.default_rng(0)
     model = jaxabc.Model(
         linear().prior,
-        jaxabc.HostSimulator(lambda rng, theta: rng.normal(size=20) + 0.5 * np.resize(theta, 20)),
+        jaxabc.HostSimulator(lambda rng, theta: rng.normal(size=20) + 2 * np.resize(theta, 20)),
     )
     with pytest.warns(jaxabc.ABCWarning, match="times as many simulations would help"):
         posterior = jaxabc.infer(KEY, model, rng.normal(size=20), max_simulations=200)

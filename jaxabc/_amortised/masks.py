@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxabc._amortised.form import SHORTEST, Form, row_axis
+from jaxabc._model.absences import USUAL_SHARE
 from jaxabc._model.gaps import pattern
 from jaxabc._numerics import random
 
-_USUAL, _OFTEN, _SOMETIMES = 0.5, 0.05, 0.005  # Shares of the simulations.
+_OFTEN, _SOMETIMES = 0.05, 0.005  # Shares of the simulations.
 _LEAST_KEPT = 0.05  # Of an array's rows.
 
 
@@ -33,7 +34,7 @@ class Absent(NamedTuple):
             share = len(masks) / max(len(is_nan), 1)
             # An explosion leaves NaN only at the end.
             is_within = sum(pattern(mask) > 1 for mask in masks) > _OFTEN * len(is_nan)
-            is_own = share >= _USUAL or is_within or any(form.is_ragged[place : place + 1])
+            is_own = share >= USUAL_SHARE or is_within or any(form.is_ragged[place : place + 1])
             flags.append((is_own, share > _SOMETIMES and not is_own))
         is_own, is_doubtful = np.repeat(flags, list(map(math.prod, layout.shapes)), axis=0).T
         return cls(is_own | is_never_there, ~is_own & (form.example is None), is_doubtful)

@@ -93,7 +93,7 @@ def _in_turn(
 
     @cache
     def is_nan_an_outcome() -> bool:
-        """As `infer` decides it."""
+        """If it is usual in draws from the prior."""
         keys = random.split(random.fold(key, count), 2 * _DRAWS_TO_SEE_NAN, traced.key_kind)
         thetas = (draw_parameters(x, traced.prior.space) for x in keys[::2])
         data = map(partial(simulate_once, traced), keys[1::2], thetas)
